@@ -1,0 +1,72 @@
+package mapping
+
+import (
+	"encoding/hex"
+	"slices"
+	"strings"
+)
+
+const (
+	h264ModeParam    = "packetization-mode"
+	h264ProfileParam = "profile-level-id"
+	h264Baseline     = 0x42
+)
+
+// PacketizationMode is an H.264 codec's mode (RFC 6184, section 6): 0 for single NAL units, 1 for non-interleaved
+// and 2 for interleaved.
+func (c Codec) PacketizationMode() int {
+	return max(slices.Index([]string{"0", "1", "2"}, c.Param(h264ModeParam)), 0)
+}
+
+type h264Profile struct{ idc, constraints, level byte }
+
+// h264Profile falls back on RFC 6184's default, Baseline at level 1.
+func (c Codec) h264Profile() (p h264Profile, stated bool) {
+	b, err := hex.DecodeString(c.Param(h264ProfileParam))
+	if err != nil || len(b) != 3 {
+		return h264Profile{idc: h264Baseline, level: 10}, false
+	}
+	return h264Profile{b[0], b[1], b[2]}, true
+}
+
+// family folds the spellings of Baseline and Constrained Baseline into one: no real encoder uses the tools that set
+// them apart.
+func (p h264Profile) family() byte {
+	const main, extended, conformsToBaseline = 0x4d, 0x58, 0x80
+	if (p.idc == main || p.idc == extended) && p.constraints&conformsToBaseline != 0 {
+		return h264Baseline
+	}
+	return p.idc
+}
+
+func h264Matches(a, b Codec) bool {
+	pa, _ := a.h264Profile()
+	pb, _ := b.h264Profile()
+	return pa.family() == pb.family() && (a.PacketizationMode() == 2) == (b.PacketizationMode() == 2)
+}
+
+// h264Closeness ranks matching codecs: the same mode saves repacking, and counts for more than the same spelling.
+func h264Closeness(a, b Codec) (score int) {
+	if !a.Is(H264) {
+		return 0
+	}
+	if a.PacketizationMode() == b.PacketizationMode() {
+		score += 2
+	}
+	pa, _ := a.h264Profile()
+	if pb, _ := b.h264Profile(); pa.idc == pb.idc && pa.constraints == pb.constraints {
+		score++
+	}
+	return score
+}
+
+// withParam returns the codec with a parameter replaced or added.
+func (c Codec) withParam(name, value string) Codec {
+	c.Params = slices.Clone(c.Params)
+	if i := slices.IndexFunc(c.Params, func(p Param) bool { return strings.EqualFold(p.Name, name) }); i >= 0 {
+		c.Params[i].Value = value
+	} else {
+		c.Params = append(c.Params, Param{name, value})
+	}
+	return c
+}
