@@ -70,3 +70,54 @@ func (c Codec) withParam(name, value string) Codec {
 	}
 	return c
 }
+
+// Towards returns the codec c of one party as it is presented to another, who has named it as known. Parameters
+// describe the party that sends and takes the packets, so they stay c's, except for those of H.264 that the other
+// party must recognise as its own. The level is the lower of the two.
+func (c Codec) Towards(known Codec) Codec {
+	shown := known
+	shown.Params, shown.Feedback = c.Params, nil
+	if !c.Is(H264) {
+		return shown
+	}
+	shown.Params = slices.DeleteFunc(slices.Clone(c.Params), func(p Param) bool {
+		return !strings.HasPrefix(strings.ToLower(p.Name), "max-")
+	})
+	if known.Param("level-asymmetry-allowed") == "1" {
+		shown = shown.withParam("level-asymmetry-allowed", "1")
+	}
+	if mode := known.Param(h264ModeParam); mode != "" {
+		shown = shown.withParam(h264ModeParam, mode)
+	}
+	if profile, stated := known.h264Profile(); stated {
+		if other, stated := c.h264Profile(); stated {
+			profile.level = min(profile.level, other.level)
+		}
+		shown = shown.withParam(h264ProfileParam, profile.String())
+	}
+	return shown
+}
+
+// ForClients returns a phone's codec as XMPP clients know it. That changes only H.264, which their engines take in
+// mode 1, and as Constrained Baseline where a phone says Baseline.
+func (c Codec) ForClients() Codec {
+	if !c.Is(H264) || c.PacketizationMode() == 2 {
+		return c.Towards(c)
+	}
+	const level31 = 31
+	profile, stated := c.h264Profile()
+	if profile.family() == h264Baseline {
+		profile.idc, profile.constraints = h264Baseline, 0xe0
+	}
+	if !stated {
+		profile.level = level31
+	}
+	known := c
+	known.Params = []Param{{"level-asymmetry-allowed", "1"}, {h264ModeParam, "1"}, {h264ProfileParam, profile.String()}}
+	return c.Towards(known)
+}
+
+// String is the value of profile-level-id.
+func (p h264Profile) String() string {
+	return hex.EncodeToString([]byte{p.idc, p.constraints, p.level})
+}

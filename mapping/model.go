@@ -40,7 +40,8 @@ const (
 
 // Media is one m= section or one Jingle content.
 type Media struct {
-	Name         string        `json:"name,omitempty"` // the mid, or the content's name
+	Name         string        `json:"name,omitempty"`    // the mid, or the content's name
+	Creator      Role          `json:"creator,omitempty"` // of the content
 	Kind         Kind          `json:"kind"`
 	Profile      Profile       `json:"profile,omitempty"`
 	Refused      bool          `json:"refused,omitempty"` // port 0

@@ -1,0 +1,94 @@
+package mapping
+
+// Jingle is one <jingle/> element, in any dialect.
+type Jingle struct {
+	Dialect   Dialect
+	Action    Action
+	SID       string
+	Initiator string
+	Responder string
+	// Author is the role of the party that sends the element. The directions in Session are as the author sees them.
+	Author Role
+	// Session has a Media for each content. One without a description has no Kind. One whose application or transport
+	// is unknown is Refused.
+	Session Session
+	Reason  Reason
+	Info    Info
+	// Monal is set when format parameters are, or are to be, in Monal's spelling.
+	Monal bool
+}
+
+// Action is what a Jingle element asks for (XEP-0166, section 7.2).
+type Action string
+
+// The actions that the gateway acts on.
+const (
+	SessionInitiate  Action = "session-initiate"
+	SessionAccept    Action = "session-accept"
+	SessionInfo      Action = "session-info"
+	SessionTerminate Action = "session-terminate"
+	TransportInfo    Action = "transport-info"
+	TransportReplace Action = "transport-replace"
+	TransportReject  Action = "transport-reject"
+	ContentAdd       Action = "content-add"
+	ContentAccept    Action = "content-accept"
+	ContentReject    Action = "content-reject"
+	ContentModify    Action = "content-modify"
+	ContentRemove    Action = "content-remove"
+	ContentReplace   Action = "content-replace" // of 2008, to confirm the nominated candidate
+)
+
+// Role is a party's part in a Jingle session.
+type Role string
+
+// The roles.
+const (
+	Initiator Role = "initiator"
+	Responder Role = "responder"
+)
+
+// Other is the opposite role.
+func (r Role) Other() Role {
+	if r == Responder {
+		return Initiator
+	}
+	return Responder
+}
+
+// Info is the payload of a session-info. The zero value is a ping.
+type Info struct {
+	Name string // such as InfoHold
+	Tone Tone   // with InfoDTMF
+}
+
+// The payloads of XEP-0167 and XEP-0181 that the gateway acts on.
+const (
+	InfoRinging = "ringing"
+	InfoHold    = "hold"
+	InfoUnhold  = "unhold"
+	InfoActive  = "active"
+	InfoMute    = "mute"
+	InfoUnmute  = "unmute"
+	InfoDTMF    = "dtmf"
+)
+
+func senders(d Direction, author Role) string {
+	switch d {
+	case SendOnly:
+		return string(author.Other().Other())
+	case RecvOnly:
+		return string(author.Other())
+	case Inactive:
+		return "none"
+	}
+	return "both"
+}
+
+func sendersDirection(text string, author Role) Direction {
+	for d := SendOnly; d <= Inactive; d++ {
+		if text == senders(d, author) {
+			return d
+		}
+	}
+	return SendRecv
+}
