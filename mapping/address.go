@@ -66,13 +66,18 @@ func splitAddress(text string) (Address, error) {
 // AddressOf is the SIP address that the local part of a JID stands for.
 func AddressOf(localpart string) (Address, error) { return splitAddress(UnescapeLocalpart(localpart)) }
 
-// JID is the bare JID under a domain that stands for the address. JIDs have no capitals, so those are lost.
+// JID is the bare JID under a domain that stands for the address. JIDs have no capitals, so those are lost. Scripts
+// beyond Latin, Greek and Cyrillic are refused: servers disagree about them, and close the stream for one bad address.
 func (a Address) JID(domain string) (string, error) {
 	j, err := jid.New(escapeLocalpart(strings.ToLower(a.String())), domain, "")
-	if err != nil || a.User == "" {
+	if err != nil || a.User == "" || strings.ContainsFunc(a.User, func(r rune) bool { return !safeInJID(r) }) {
 		return "", fmt.Errorf("%s cannot be part of a JID", quoted(a.String()))
 	}
 	return j.String(), nil
+}
+
+func safeInJID(r rune) bool {
+	return r < 0x180 && r != 'ß' || 'Α' <= r && r <= 'ω' && r != 'ς' || 'Ѐ' <= r && r <= 'џ'
 }
 
 // jidEscaped are the characters of XEP-0106.

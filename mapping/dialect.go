@@ -79,10 +79,13 @@ func Features() []string {
 
 // Abilities is how a client can be called.
 type Abilities struct {
-	Dialect      Dialect
-	Audio, Video bool
-	ICE, DTLS    bool
-	DTMF         bool // XEP-0181
+	Dialect  Dialect  `json:"dialect"`
+	Spelling Spelling `json:"spelling,omitzero"`
+	Audio    bool     `json:"audio,omitempty"`
+	Video    bool     `json:"video,omitempty"`
+	ICE      bool     `json:"ice,omitempty"`
+	DTLS     bool     `json:"dtls,omitempty"`
+	DTMF     bool     `json:"dtmf,omitempty"` // XEP-0181
 }
 
 // AbilitiesOf picks the best dialect among a client's discovery features. It fails for a client that takes no calls.
@@ -95,6 +98,7 @@ func AbilitiesOf(features []string) (Abilities, bool) {
 		a := Abilities{
 			Dialect: d, Audio: has(g.audio), Video: has(g.video) || has(g.videoFeatures...),
 			ICE: has(g.ice) || !has(g.rawUDP) && !d.Legacy(), DTLS: has(nsDTLS, nsOldDTLS), DTMF: has(g.dtmf),
+			Spelling: Spelling{OldDTLS: has(nsOldDTLS) && !has(nsDTLS)},
 		}
 		if d == Current && has(nsAudioFeature, nsVideoFeature) {
 			a.Audio, a.Video = has(nsAudioFeature), has(nsVideoFeature)

@@ -11,11 +11,16 @@ type Jingle struct {
 	Author Role
 	// Session has a Media for each content. One without a description has no Kind. One whose application or transport
 	// is unknown is Refused.
-	Session Session
-	Reason  Reason
-	Info    Info
-	// Monal is set when format parameters are, or are to be, in Monal's spelling.
-	Monal bool
+	Session  Session
+	Reason   Reason
+	Info     Info
+	Spelling Spelling
+}
+
+// Spelling lists the ways in which a client departs from its dialect, and so in which it must be addressed.
+type Spelling struct {
+	Monal   bool `json:"monal,omitempty"`    // its own names for format parameters
+	OldDTLS bool `json:"old_dtls,omitempty"` // the namespace that XEP-0320 had in 2013
 }
 
 // Action is what a Jingle element asks for (XEP-0166, section 7.2).

@@ -33,7 +33,7 @@ func ReadJingle(r xml.TokenReader, roleOf func(sid string) Role) (Jingle, error)
 	j := Jingle{
 		Dialect: dialectOf(e), Action: Action(e.Attr("action")), SID: e.Attr("sid"),
 		Initiator: e.Attr("initiator"), Responder: e.Attr("responder"), Author: Initiator,
-		Reason: readReason(e), Monal: usesMonalSpelling(e),
+		Reason: readReason(e), Spelling: Spelling{Monal: usesMonalSpelling(e), OldDTLS: e.Child("content").Child("transport").In(nsOldDTLS) != nil},
 	}
 	if j.Action == "" || j.SID == "" || len(j.SID) > maxIdentifier {
 		return j, fmt.Errorf("<jingle/> needs an action, and a sid of at most %d bytes", maxIdentifier)

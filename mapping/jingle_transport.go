@@ -79,8 +79,8 @@ func (t *Transport) readICE(e *xmltree.Element) error {
 }
 
 // transportElement is nil for a content that has no transport to show.
-func (m Media) transportElement(d Dialect) *xmltree.Element {
-	t, g := m.Transport, d.grammar()
+func (m Media) transportElement(j Jingle) *xmltree.Element {
+	t, d, g := m.Transport, j.Dialect, j.Dialect.grammar()
 	var e *xmltree.Element
 	switch {
 	case t.ICE:
@@ -106,7 +106,10 @@ func (m Media) transportElement(d Dialect) *xmltree.Element {
 		return nil
 	}
 	if f := t.Fingerprint; f.Value != "" {
-		e.Add(xmltree.New(nsDTLS, "fingerprint", "hash", f.Hash, "setup", string(f.Setup)).WithText(f.Value))
+		fingerprint := xmltree.New(nsDTLS, "fingerprint", "hash", f.Hash, "setup", string(f.Setup)).WithText(f.Value)
+		if e.Add(fingerprint); j.Spelling.OldDTLS {
+			fingerprint.Space = nsOldDTLS
+		}
 	}
 	return e
 }

@@ -28,7 +28,7 @@ func (j Jingle) element() *xmltree.Element {
 		if m.Kind != "" {
 			g.writeDescription(content, j, m)
 		}
-		e.Add(content.Add(m.transportElement(j.Dialect)))
+		e.Add(content.Add(m.transportElement(j)))
 	}
 	if j.Dialect == Current && len(j.Session.Bundle) > 0 {
 		group := xmltree.New(nsGrouping, "group", "semantics", "BUNDLE")

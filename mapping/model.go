@@ -21,6 +21,14 @@ type Session struct {
 	Extra     []string    `json:"extra,omitempty"` // session-level SDP lines that the model has no field for
 }
 
+// Named returns the session's media of that name, or nil.
+func (s Session) Named(name string) *Media {
+	if i := slices.IndexFunc(s.Media, func(m Media) bool { return m.Name == name }); i >= 0 {
+		return &s.Media[i]
+	}
+	return nil
+}
+
 // Origin is the o= line of SDP.
 type Origin struct {
 	User    string `json:"user,omitempty"`

@@ -112,7 +112,7 @@ func (m *Media) readSources(d *xmltree.Element) {
 func writeRTPDescription(content *xmltree.Element, j Jingle, m Media) {
 	d := xmltree.New(nsRTP, "description", "media", string(m.Kind))
 	for _, c := range m.Codecs {
-		if j.Monal {
+		if j.Spelling.Monal {
 			c.Params = toMonal(c.Params)
 		}
 		e := c.payloadType().SetNumber("ptime", uint64(m.PacketTime)).SetNumber("maxptime", uint64(m.MaxPacket))

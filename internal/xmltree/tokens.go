@@ -1,6 +1,7 @@
 package xmltree
 
 import (
+	"cmp"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -34,8 +35,8 @@ func Read(r xml.TokenReader) (*Element, error) {
 	}
 }
 
-// ReadRest reads the element that start opened. With ErrTooLarge it returns the root's name and attributes, and leaves
-// the rest of the element unread.
+// ReadRest reads the element that start opened. With ErrTooLarge it has read to the element's end, and returns the
+// root's name and attributes.
 func ReadRest(start xml.StartElement, r xml.TokenReader) (*Element, error) {
 	root, size := open(start)
 	path, elements := []*Element{root}, 1
@@ -58,10 +59,24 @@ func ReadRest(start xml.StartElement, r xml.TokenReader) (*Element, error) {
 		}
 		if len(path) > MaxDepth || elements > MaxElements || size > MaxBytes {
 			root.Children, root.Text = nil, ""
-			return root, ErrTooLarge
+			return root, cmp.Or(skip(r, len(path)), ErrTooLarge)
 		}
 	}
 	return root, nil
+}
+
+func skip(r xml.TokenReader, depth int) error {
+	for depth > 0 {
+		switch token, err := r.Token(); token.(type) {
+		case xml.StartElement:
+			depth++
+		case xml.EndElement:
+			depth--
+		case nil:
+			return cmp.Or(err, io.ErrUnexpectedEOF)
+		}
+	}
+	return nil
 }
 
 func open(start xml.StartElement) (e *Element, size int) {

@@ -1,0 +1,82 @@
+package mailbox
+
+import "time"
+
+// Loop runs functions one at a time, in order. State that only they touch needs no lock. They must not block.
+type Loop struct {
+	tasks    *Mailbox[func()]
+	stopping bool
+	done     chan struct{}
+}
+
+// Start starts a loop.
+func Start() *Loop {
+	l := &Loop{tasks: New[func()](), done: make(chan struct{})}
+	go func() {
+		defer close(l.done)
+		defer l.tasks.Close()
+		for range l.tasks.Ready() {
+			for _, task := range l.tasks.Take() {
+				if task(); l.stopping {
+					return
+				}
+			}
+		}
+	}()
+	return l
+}
+
+// Post queues a function. After Stop it does nothing.
+func (l *Loop) Post(task func()) { l.tasks.Put(task) }
+
+// Offer is Post for what the network sends at will. It reports false when that many functions are waiting.
+func (l *Loop) Offer(task func(), limit int) bool { return l.tasks.PutWithin(task, limit) }
+
+// Wait runs a function and waits for it, or for the loop to stop. It must not be called from the loop.
+func (l *Loop) Wait(task func()) {
+	ran := make(chan struct{})
+	l.Post(func() {
+		task()
+		close(ran)
+	})
+	select {
+	case <-ran:
+	case <-l.done:
+	}
+}
+
+// Stop ends the loop after what is queued, and waits for that.
+func (l *Loop) Stop() {
+	l.Post(func() { l.stopping = true })
+	<-l.done
+}
+
+// Timer runs a function on a loop after a delay. Its methods are for that loop alone, so a stopped timer never fires.
+// The zero value is a stopped timer.
+type Timer struct{ timer *time.Timer }
+
+// Set replaces what the timer was to do.
+func (t *Timer) Set(l *Loop, delay time.Duration, task func()) {
+	t.Stop()
+	var timer *time.Timer
+	timer = time.AfterFunc(delay, func() {
+		l.Post(func() {
+			if t.timer == timer {
+				t.timer = nil
+				task()
+			}
+		})
+	})
+	t.timer = timer
+}
+
+// Running reports whether the timer is yet to fire.
+func (t *Timer) Running() bool { return t.timer != nil }
+
+// Stop cancels the timer.
+func (t *Timer) Stop() {
+	if t.timer != nil {
+		t.timer.Stop()
+		t.timer = nil
+	}
+}

@@ -1,0 +1,125 @@
+package relay
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/pion/interceptor/pkg/twcc"
+	"github.com/pion/rtp"
+
+	"jinglesip/mapping"
+)
+
+type link struct {
+	session *Session
+	spec    Link
+	paths   []*path // RTP, and RTCP where its port is open
+	up      bool    // Connected has been reported for the present address and keys
+
+	arrivals       *twcc.Recorder
+	arrivalsSentAt instant
+}
+
+func (s *Session) openLink(port uint16, rtcp bool) (*link, error) {
+	l := &link{session: s, spec: Link{Port: port}}
+	for component := range uint16(2) {
+		if component == 1 && !rtcp {
+			break
+		}
+		p := &path{link: l, session: s, port: port + component, rtcp: component == 1}
+		l.paths = append(l.paths, p)
+		for _, ip := range s.relay.bind {
+			socket, err := s.relay.poller.Listen(netip.AddrPortFrom(ip, p.port), s.shard, p.receive)
+			if err != nil {
+				l.close()
+				return nil, fmt.Errorf("opening media port %d: %w", p.port, err)
+			}
+			p.sockets[family(ip)] = socket
+		}
+	}
+	s.links = append(s.links, l)
+	return l, nil
+}
+
+func (l *link) close() {
+	for _, p := range l.paths {
+		p.close()
+	}
+	l.session.relay.ports.release(l.spec.Port)
+}
+
+// known reports whether the party has described its transport.
+func (spec *Link) known() bool {
+	if spec.Ufrag != "" {
+		return spec.Remote.Ufrag != "" && spec.Remote.Pwd != ""
+	}
+	return spec.Remote.Port != 0
+}
+
+func (spec *Link) encrypted() bool { return spec.Setup != "" || spec.SendKey != mapping.Crypto{} }
+
+func (l *link) apply(spec Link) error {
+	if side := &l.session.sides[spec.Side]; spec.known() && !l.spec.known() {
+		side.heardAt = l.session.now
+	}
+	before := l.spec
+	l.spec = spec
+	for _, p := range l.paths {
+		if p.rtcp && spec.RTCPMux {
+			p.stopAgents()
+		} else if err := p.apply(&before); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// control is the path for RTCP.
+func (l *link) control() *path {
+	if l.spec.RTCPMux {
+		return l.paths[0]
+	}
+	return l.paths[len(l.paths)-1]
+}
+
+func (l *link) settle() {
+	ready := l.paths[0].ready()
+	if ready && !l.up {
+		l.session.notify(Event{Type: Connected, Side: l.spec.Side, Text: l.paths[0].String()})
+	}
+	l.up = ready
+	for _, p := range l.paths {
+		p.releaseEarly()
+	}
+}
+
+func (l *link) tick() {
+	for _, p := range l.paths {
+		if p.ice != nil {
+			if at := instant(p.ice.heardAt.Load()); at > l.session.sides[l.spec.Side].heardAt {
+				p.heard(at)
+			}
+			p.checkICE()
+		}
+	}
+}
+
+// recordArrival tells a browser when its packets came, which is what lets its sending rate climb
+// (draft-holmer-rmcat-transport-wide-cc-extensions-01).
+func (l *link) recordArrival(e *end, header *rtp.Header) {
+	const interval = 80 * time.Millisecond
+	number := header.GetExtension(e.spec.TransportCC)
+	if len(number) < 2 {
+		return
+	}
+	if l.arrivals == nil {
+		l.arrivals = twcc.NewRecorder(e.spec.SSRC)
+	}
+	now := l.session.now
+	l.arrivals.Record(header.SSRC, uint16(number[0])<<8|uint16(number[1]), now.Microseconds())
+	if now-l.arrivalsSentAt >= interval {
+		l.arrivalsSentAt = now
+		e.sendFeedback(l.arrivals.BuildFeedbackPacket()...)
+	}
+}

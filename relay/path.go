@@ -1,0 +1,297 @@
+package relay
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/pion/rtp"
+
+	"jinglesip/internal/udpio"
+	"jinglesip/mapping"
+)
+
+// path is one port of a link, with its own peer address, ICE agent and keys.
+type path struct {
+	session *Session
+	link    *link
+	port    uint16
+	rtcp    bool
+	sockets [2]udpio.Socket // by family; fixed once the link is open
+	closed  bool
+
+	peer  netip.AddrPort
+	latch latch
+	ice   *iceAgent
+	dtls  *handshake
+	keys  keys
+	// decrypt and encrypt are nil in the clear, and until the keys are known.
+	decrypt, encrypt *cipher
+
+	early          []udpio.Datagram
+	earlyBytes     int
+	header, sealed rtp.Header // reused for every packet in and out
+}
+
+func family(ip netip.Addr) int {
+	if ip.Is4() {
+		return 0
+	}
+	return 1
+}
+
+func (p *path) String() string {
+	text := "RTP"
+	if p.encrypt != nil {
+		text = "SRTP (" + p.keys.Profile.String() + ")"
+	}
+	if p.ice != nil {
+		text += " over ICE"
+	}
+	return fmt.Sprintf("%s between port %d and %s", text, p.port, p.peer)
+}
+
+func (p *path) signalled(spec *Link) netip.AddrPort {
+	if p.rtcp {
+		return spec.Remote.RTCP()
+	}
+	return spec.Remote.RTP()
+}
+
+// allowed reports whether the party may have packets sent to an address.
+func (p *path) allowed(to netip.AddrPort, signalling netip.Addr) bool {
+	if announced := p.session.relay.config.Addresses[0]; announced.IsLoopback() {
+		signalling = announced // every peer is on this machine
+	}
+	return p.sockets[family(to.Addr())] != nil && p.session.relay.guard.Check(to, signalling) == nil
+}
+
+func (p *path) apply(before *Link) error {
+	spec := &p.link.spec
+	if signalled := p.signalled(spec); spec.Ufrag == "" && spec.known() && (!before.known() || signalled != p.signalled(before)) {
+		p.peer, p.latch, p.link.up = netip.AddrPort{}, latch{}, false
+		if !signalled.Addr().IsValid() { // a host name, which nearly always names the phone itself
+			signalled = netip.AddrPortFrom(spec.Signalling, signalled.Port())
+		}
+		if p.allowed(signalled, spec.Signalling) {
+			p.peer = signalled
+		}
+	}
+	if err := p.applyICE(); err != nil {
+		return err
+	}
+	if spec.Setup == "" {
+		p.stopDTLS()
+		return p.applySDES()
+	}
+	if before.Setup == "" || before.Setup != mapping.ActPass && before.Setup != spec.Setup ||
+		before.Remote.Fingerprint.Value != spec.Remote.Fingerprint.Value {
+		p.stopDTLS()
+		_ = p.setKeys(keys{}) // having none cannot fail
+	}
+	p.startDTLS()
+	return nil
+}
+
+// ready reports whether media can be sent.
+func (p *path) ready() bool {
+	return p.peer.IsValid() && (p.encrypt != nil && p.decrypt != nil || !p.link.spec.encrypted())
+}
+
+// readable reports whether media can be checked and read.
+func (p *path) readable() bool {
+	spec := &p.link.spec
+	return spec.known() && (p.decrypt != nil || !spec.encrypted())
+}
+
+func (p *path) stopAgents() {
+	p.stopDTLS()
+	p.stopICE()
+}
+
+func (p *path) close() {
+	p.stopAgents()
+	p.closed = true
+	for _, socket := range p.sockets {
+		if socket != nil {
+			socket.Close()
+		}
+	}
+}
+
+// sendNow is for ICE and DTLS, which run outside the session's lock.
+func (p *path) sendNow(data []byte, to netip.AddrPort) {
+	if socket := p.sockets[family(to.Addr())]; socket != nil && p.session.relay.Present() && !p.session.silenced.Load() {
+		_ = socket.Send(data, len(data), to) // both protocols retry
+	}
+}
+
+// queue sends a packet that was written to the batch's space.
+func (p *path) queue(packet []byte) {
+	if p.session.relay.Present() {
+		p.session.out.Add(len(packet), p.sockets[family(p.peer.Addr())], p.peer)
+	}
+}
+
+func (p *path) heard(at instant) {
+	side := &p.session.sides[p.link.spec.Side]
+	side.heardAt, side.heard = at, true
+}
+
+func (p *path) receive(datagrams []udpio.Datagram, out *udpio.Batch) {
+	if !p.session.enter(out) {
+		return
+	}
+	defer p.session.leave()
+	for _, d := range datagrams {
+		if !p.closed && !p.session.dormant {
+			p.handle(d)
+		}
+	}
+}
+
+// handle tells the protocols apart by RFC 7983.
+func (p *path) handle(d udpio.Datagram) {
+	const shortest = 8
+	switch {
+	case len(d.Data) < shortest:
+		p.session.drop(dropMalformed)
+	case d.Data[0] < 4 && p.ice != nil:
+		p.ice.pipe.deliver(d)
+	case d.Data[0] >= 20 && d.Data[0] < 64:
+		p.handleDTLS(d)
+	case d.Data[0]>>6 != 2:
+		p.session.drop(dropMalformed)
+	case !p.readable():
+		p.keepEarly(d)
+	case !p.expects(d):
+		p.session.drop(dropStranger)
+	case d.Data[1] >= 192 && d.Data[1] < 224:
+		p.handleRTCP(d)
+	case !p.rtcp:
+		p.handleRTP(d)
+	}
+}
+
+// keepEarly holds the newest packets that have overtaken the signalling or the handshake. A phone's only keyframe may
+// be among them.
+func (p *path) keepEarly(d udpio.Datagram) {
+	const mostBytes, mostPackets = 192 << 10, 256
+	p.early, p.earlyBytes = append(p.early, udpio.Datagram{Data: bytes.Clone(d.Data), From: d.From}), p.earlyBytes+len(d.Data)
+	for p.earlyBytes > mostBytes || len(p.early) > mostPackets {
+		p.earlyBytes -= len(p.early[0].Data)
+		p.early = p.early[1:]
+		p.session.drop(dropNotReady)
+	}
+}
+
+func (p *path) releaseEarly() {
+	if len(p.early) == 0 || !p.readable() && p.dtls == nil {
+		return
+	}
+	early := p.early
+	p.early, p.earlyBytes = nil, 0
+	for _, d := range early {
+		p.handle(d)
+	}
+}
+
+func (p *path) handleRTP(d udpio.Datagram) {
+	data, err := d.Data, error(nil)
+	if p.decrypt != nil {
+		if data, err = p.decrypt.openRTP(data, &p.header); err != nil {
+			p.session.drop(dropUnauthentic)
+			return
+		}
+	}
+	n, err := p.header.Unmarshal(data)
+	padding := 0
+	if p.header.Padding {
+		padding = int(data[len(data)-1])
+	}
+	if err != nil || n+padding > len(data) {
+		p.session.drop(dropMalformed)
+		return
+	}
+	for _, e := range p.session.ends {
+		if e.link == p.link && e.routeOf[p.header.PayloadType] != 0 {
+			p.accepted(d.From, p.header.SSRC)
+			if e.spec.TransportCC != 0 {
+				p.link.recordArrival(e, &p.header)
+			}
+			e.receive(&p.header, data[n:len(data)-padding])
+			return
+		}
+	}
+	p.session.drop(dropUnknownType)
+}
+
+func (p *path) handleRTCP(d udpio.Datagram) {
+	data, err := d.Data, error(nil)
+	if p.decrypt != nil {
+		if data, err = p.decrypt.openRTCP(data); err != nil {
+			p.session.drop(dropUnauthentic)
+			return
+		}
+	}
+	if p == p.link.control() && (p.rtcp || p.link.spec.RTCPMux) {
+		p.accepted(d.From, binary.BigEndian.Uint32(data[4:]))
+	} else {
+		p.heard(p.session.now)
+	}
+	p.session.sides[p.link.spec.Side].reports = true
+	p.link.handleRTCP(data)
+}
+
+// latch remembers where a party without ICE really sends from, which behind NAT is not what it signalled.
+type latch struct {
+	set  bool
+	ssrc uint32
+	at   instant
+}
+
+// expects reports whether a datagram comes from the party. Without ICE it must come from the signalled address or the
+// signalling one. Once a source is latched, only the signalled port itself replaces it, or the same SSRC after a
+// silence, as when a NAT has forgotten its mapping. So a neighbour behind the same NAT cannot take a stream over.
+func (p *path) expects(d udpio.Datagram) bool {
+	const rebindAfter = time.Second
+	spec := &p.link.spec
+	switch {
+	case d.From == p.peer:
+		return true
+	case p.ice != nil:
+		return p.ice.validated(d.From)
+	case d.From.Addr() != p.signalled(spec).Addr() && d.From.Addr() != spec.Signalling || !p.allowed(d.From, spec.Signalling):
+		return false
+	case !p.latch.set || d.From == p.signalled(spec):
+		return true
+	}
+	offset := 8
+	if d.Data[1] >= 192 && d.Data[1] < 224 {
+		offset = 4
+	}
+	return p.session.now-p.latch.at > rebindAfter && len(d.Data) >= offset+4 && binary.BigEndian.Uint32(d.Data[offset:]) == p.latch.ssrc
+}
+
+// accepted notes a packet that has passed every check.
+func (p *path) accepted(from netip.AddrPort, ssrc uint32) {
+	p.heard(p.session.now)
+	if p.ice == nil {
+		p.latch = latch{set: true, ssrc: ssrc, at: p.session.now}
+		if from != p.peer {
+			p.moveTo(from)
+		}
+	}
+}
+
+func (p *path) moveTo(peer netip.AddrPort) {
+	p.peer = peer
+	p.link.up = p.link.up && p.rtcp
+	if p.dtls != nil {
+		p.dtls.peer.Store(&peer)
+	}
+	p.startDTLS()
+	p.session.settle()
+}

@@ -1,0 +1,182 @@
+// Package relay carries the media of calls. It ends ICE, DTLS and SRTP on each side, gives each party one unbroken
+// stream, and repairs what it can: lost packets, missing keyframes and parameter sets, and codecs that differ.
+//
+// A call describes what it wants in a Plan, and a Session makes it so. The package knows no signalling.
+package relay
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pion/dtls/v3/pkg/crypto/selfsign"
+	"github.com/pion/transport/v5/stdnet"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"jinglesip/internal/netguard"
+	"jinglesip/internal/udpio"
+	"jinglesip/mapping"
+)
+
+// Config is what a Relay needs.
+type Config struct {
+	// Addresses are announced to peers: one, or one of each family. One that this machine does not hold is taken to be
+	// the outside of a 1:1 NAT, unless Floating is set.
+	Addresses []netip.Addr
+	// Floating says that the addresses move between machines. Nothing is sent while this machine lacks them.
+	Floating            bool
+	FirstPort, LastPort uint16
+	// Reserved are the gateway's other UDP ports, at which no peer may aim media.
+	Reserved []uint16
+	// FFmpeg is the program that converts codecs, for streams that ask for it.
+	FFmpeg string
+	// Portable forgoes the system's fast path.
+	Portable bool
+	Logger   *slog.Logger
+	Metrics  prometheus.Registerer
+}
+
+// Relay owns the media ports. It is safe for concurrent use.
+type Relay struct {
+	config      Config
+	bind        []netip.Addr // for each of config.Addresses
+	guard       netguard.Guard
+	poller      udpio.Poller
+	ports       *portPool
+	certificate tls.Certificate
+	privateKey  []byte
+	network     *stdnet.Net // shared, since pion/ice would list the interfaces for every agent
+	metrics     *metrics
+	epoch       time.Time
+	away        atomic.Bool // the floating address is on another machine
+	shards      atomic.Uint32
+
+	mu       sync.Mutex
+	sessions map[*Session]struct{}
+
+	stop    chan struct{}
+	running sync.WaitGroup
+}
+
+// New starts a relay, which binds ports only as sessions need them.
+func New(config Config) (*Relay, error) {
+	if len(config.Addresses) == 0 {
+		return nil, errors.New("the relay has no address to announce")
+	}
+	r := &Relay{
+		config: config, ports: newPortPool(config.FirstPort, config.LastPort), epoch: time.Now().Add(-time.Hour),
+		sessions: map[*Session]struct{}{}, stop: make(chan struct{}),
+		guard: netguard.New(config.Addresses, func(port uint16) bool {
+			return config.FirstPort <= port && port <= config.LastPort || slices.Contains(config.Reserved, port)
+		}),
+	}
+	for _, ip := range config.Addresses {
+		switch {
+		case config.Floating || netguard.Holds(ip):
+			r.bind = append(r.bind, ip)
+		case ip.Is4():
+			r.bind = append(r.bind, netip.IPv4Unspecified())
+		default:
+			r.bind = append(r.bind, netip.IPv6Unspecified())
+		}
+	}
+	var err error
+	if r.certificate, err = selfsign.GenerateSelfSigned(); err == nil {
+		r.privateKey, err = x509.MarshalPKCS8PrivateKey(r.certificate.PrivateKey)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("making the DTLS certificate: %w", err)
+	}
+	if r.network, err = stdnet.NewNet(); err != nil {
+		return nil, fmt.Errorf("listing the network interfaces: %w", err)
+	}
+	if config.Portable {
+		r.poller = udpio.NewPortable()
+	} else {
+		r.poller = udpio.New()
+	}
+	r.metrics = newMetrics(config.Metrics, r.ports)
+	r.watchAddress()
+	r.running.Go(r.keepHouse)
+	return r, nil
+}
+
+// Close ends the sessions that are left, without a word to their peers, and waits for all that the relay started.
+func (r *Relay) Close() {
+	close(r.stop)
+	for _, s := range r.allSessions() {
+		s.Detach()
+	}
+	r.running.Wait()
+	r.poller.Close()
+}
+
+// Addresses are the announced addresses.
+func (r *Relay) Addresses() []netip.Addr { return r.config.Addresses }
+
+// Present reports whether this machine may send: it is false while a floating address is elsewhere.
+func (r *Relay) Present() bool { return !r.away.Load() }
+
+// Candidates are the ICE candidates of a port that Session.Open returned.
+func (r *Relay) Candidates(port uint16, rtcp bool) (list []mapping.Candidate) {
+	const hostPreference = 126 // RFC 8445, section 5.1.2.2
+	for i, ip := range r.config.Addresses {
+		for component := range uint8(2) {
+			if component == 0 || rtcp {
+				list = append(list, mapping.Candidate{
+					Foundation: fmt.Sprint(i + 1), Component: component + 1, Protocol: "udp", Type: "host",
+					Priority: hostPreference<<24 | uint32(65535-i)<<8 | uint32(255-component),
+					Address:  ip.String(), Port: port + uint16(component),
+				})
+			}
+		}
+	}
+	return list
+}
+
+// instant is a time on the relay's monotonic clock. Zero is long ago.
+type instant = time.Duration
+
+func (r *Relay) now() instant { return time.Since(r.epoch) }
+
+func (r *Relay) allSessions() []*Session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Keys(r.sessions))
+}
+
+// tickInterval paces reports and retries. One ticker serves all sessions, since wake-ups are what costs.
+const tickInterval = 200 * time.Millisecond
+
+func (r *Relay) keepHouse() {
+	ticker := time.NewTicker(tickInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-r.stop:
+			return
+		case <-ticker.C:
+		}
+		r.watchAddress()
+		for _, s := range r.allSessions() {
+			s.do(s.tick)
+		}
+	}
+}
+
+func (r *Relay) watchAddress() {
+	if r.config.Floating {
+		away := !netguard.Holds(r.config.Addresses[0])
+		if r.away.Swap(away) != away {
+			r.config.Logger.Info("the floating address has moved", "address", r.config.Addresses[0], "here", !away)
+		}
+	}
+}

@@ -1,0 +1,202 @@
+package relay
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// Snapshot is what a successor needs, beside the Plan, to go on with a session. It holds keys. Its JSON form is part of
+// the stored state of a call.
+type Snapshot struct{ state sessionState }
+
+// MarshalJSON implements json.Marshaler.
+func (s Snapshot) MarshalJSON() ([]byte, error) { return json.Marshal(s.state) }
+
+// UnmarshalJSON implements json.Unmarshaler.
+func (s *Snapshot) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &s.state) }
+
+type sessionState struct {
+	Taken time.Time `json:"taken"`
+	// Final says that the session sent nothing afterwards.
+	Final       bool        `json:"final,omitempty"`
+	Certificate []byte      `json:"certificate"`
+	PrivateKey  []byte      `json:"private_key"`
+	Links       []linkState `json:"links"`
+	Ends        [4]endState `json:"ends"`
+}
+
+type linkState struct {
+	Port  uint16      `json:"port"`
+	Paths []pathState `json:"paths"`
+}
+
+type pathState struct {
+	Peer      netip.AddrPort    `json:"peer"`
+	Latched   *uint32           `json:"latched,omitempty"` // the SSRC
+	Keys      keys              `json:"keys,omitzero"`
+	Rollovers map[uint32]uint32 `json:"rollovers,omitempty"` // of what arrives, by SSRC
+}
+
+type endState struct {
+	Next      uint64        `json:"next"`
+	Keyed     bool          `json:"keyed,omitempty"` // Next counts under the path's present key
+	RTCPIndex uint32        `json:"rtcp_index"`
+	Timestamp uint32        `json:"timestamp"`
+	Idle      time.Duration `json:"idle"` // since Timestamp was sent
+	Sent      uint64        `json:"sent"`
+	SentBytes uint64        `json:"sent_bytes"`
+	Received  uint64        `json:"received"`
+	Bytes     uint64        `json:"received_bytes"`
+	Lost      uint64        `json:"lost"`
+	SPS       []byte        `json:"sps,omitempty"`
+	PPS       []byte        `json:"pps,omitempty"`
+}
+
+// Snapshot returns the session's state. From now on the session keeps to the SRTP indexes that a successor with this
+// snapshot would skip, until Saved reports a newer one or this one is too old to resume.
+func (s *Session) Snapshot() (snapshot Snapshot) {
+	s.do(func() {
+		snapshot = s.snapshot()
+		s.claim(snapshot.state.Taken)
+	})
+	return snapshot
+}
+
+// Detach closes the session without a word to the parties, and returns its last state.
+func (s *Session) Detach() (snapshot Snapshot) {
+	s.do(func() {
+		s.silenced.Store(true)
+		snapshot = s.snapshot()
+		snapshot.state.Final = true
+		s.close()
+	})
+	return snapshot
+}
+
+// Quality is what the session had measured on a side, for the record of a call that cannot be resumed.
+func (s Snapshot) Quality(side Side) (audio, video Quality) {
+	of := func(e endState) Quality {
+		return Quality{Received: e.Received, ReceivedBytes: e.Bytes, Sent: e.Sent, SentBytes: e.SentBytes, Lost: e.Lost}
+	}
+	return of(s.state.Ends[side]), of(s.state.Ends[2+side])
+}
+
+func (s *Session) snapshot() Snapshot {
+	state := sessionState{Taken: time.Now(), Certificate: s.certificate.Certificate[0], PrivateKey: s.privateKey}
+	for _, l := range s.links {
+		saved := linkState{Port: l.spec.Port}
+		for _, p := range l.paths {
+			saved.Paths = append(saved.Paths, p.snapshot())
+		}
+		state.Links = append(state.Links, saved)
+	}
+	for i, e := range s.ends {
+		out := &e.out
+		state.Ends[i] = endState{
+			Next: out.next, Keyed: e.link != nil && e.link.paths[0].encrypt == out.cipher, RTCPIndex: out.rtcpIndex,
+			Timestamp: out.timestamp, Idle: s.now - out.at,
+			Sent: out.packets, SentBytes: out.bytes, Received: e.in.packets, Bytes: e.in.bytes, Lost: e.in.lost,
+			SPS: slices.Clone(e.params.sps), PPS: slices.Clone(e.params.pps),
+		}
+	}
+	return Snapshot{state}
+}
+
+func (p *path) snapshot() pathState {
+	state := pathState{Peer: p.peer, Keys: p.keys}
+	if ssrc := p.latch.ssrc; p.latch.set {
+		state.Latched = &ssrc
+	}
+	if p.decrypt != nil {
+		state.Rollovers = map[uint32]uint32{}
+		for _, ssrc := range p.decrypt.sources {
+			state.Rollovers[ssrc], _ = p.decrypt.context.ROC(ssrc)
+		}
+	}
+	return state
+}
+
+// Resume rebuilds a session on its old ports. It sends nothing until its first Apply. The caller must store a new
+// Snapshot before that, or another crash would have a third process use the same SRTP indexes as this one.
+func (r *Relay) Resume(snapshot Snapshot, plan Plan, notify func(Event)) (*Session, error) {
+	state := snapshot.state
+	if age := time.Since(state.Taken); age > ResumeWindow || age < -clockSkew {
+		return nil, fmt.Errorf("its media was last saved %s ago, and the limit is %s", age.Round(time.Second), ResumeWindow)
+	}
+	key, err := x509.ParsePKCS8PrivateKey(state.PrivateKey)
+	if err != nil {
+		return nil, fmt.Errorf("reading its DTLS key: %w", err)
+	}
+	s := r.NewSession(notify)
+	s.do(func() {
+		s.certificate, s.privateKey = tls.Certificate{Certificate: [][]byte{state.Certificate}, PrivateKey: key}, state.PrivateKey
+		for _, saved := range state.Links {
+			if i := slices.IndexFunc(plan.Links, func(l Link) bool { return l.Port == saved.Port }); i >= 0 && err == nil {
+				err = s.resumeLink(saved, plan.Links[i])
+			}
+		}
+		for i, e := range s.ends {
+			e.link = s.link([2]Stream{plan.Audio, plan.Video}[i/2].Ends[e.side].Port)
+			e.resume(state.Ends[i], state)
+		}
+		s.dormant = true
+	})
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Session) resumeLink(saved linkState, spec Link) error {
+	if !s.relay.ports.claim(saved.Port) {
+		return fmt.Errorf("its port %d is taken, or no longer in the range", saved.Port)
+	}
+	l, err := s.openLink(saved.Port, len(saved.Paths) > 1)
+	if err != nil {
+		return err
+	}
+	l.spec, s.sides[spec.Side].heardAt = spec, s.now
+	for i, p := range l.paths[:min(len(l.paths), len(saved.Paths))] {
+		state := saved.Paths[i]
+		if err := p.setKeys(state.Keys); err != nil {
+			return fmt.Errorf("reading its SRTP keys: %w", err)
+		}
+		if p.allowed(state.Peer, spec.Signalling) {
+			p.peer = state.Peer
+		}
+		if state.Latched != nil {
+			p.latch = latch{set: true, ssrc: *state.Latched, at: s.now}
+		}
+		for ssrc, roc := range state.Rollovers {
+			if c := p.decrypt; c != nil && len(c.sources) < maxSources {
+				c.context.SetROC(ssrc, roc)
+				c.sources, c.unsure = append(c.sources, ssrc), append(c.unsure, ssrc)
+			}
+		}
+	}
+	return nil
+}
+
+func (e *end) resume(saved endState, state sessionState) {
+	out := &e.out
+	out.next, out.rtcpIndex = saved.Next, saved.RTCPIndex
+	if e.link != nil {
+		if out.cipher = e.link.paths[0].encrypt; !saved.Keyed {
+			out.next &= 0xffff
+		}
+	}
+	if !state.Final {
+		out.next, out.rtcpIndex, out.resumed = out.next+claimedIndexes, out.rtcpIndex+claimedRTCPIndexes, saved.Sent > 0
+	}
+	out.started, out.interrupted, out.sawKeyframe = saved.Sent > 0, true, saved.Sent > 0
+	out.timestamp, out.at = saved.Timestamp, e.session.now-time.Since(state.Taken)-saved.Idle
+	out.packets, out.bytes, e.in.packets, e.in.bytes, e.in.lost = saved.Sent, saved.SentBytes, saved.Received, saved.Bytes, saved.Lost
+	e.params.sps, e.params.pps = saved.SPS, saved.PPS
+	e.counted, e.reports.packets, e.reports.sent = e.counters(), e.in.packets, out.packets
+}

@@ -1,0 +1,119 @@
+package sipside
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// Config is what a Server needs for its lifetime.
+type Config struct {
+	Listen []Listener
+	// Addresses are announced in Via and Contact by listeners that have no address of their own, or that are behind a
+	// 1:1 NAT: one, or one of each family.
+	Addresses []netip.Addr
+	// Floating says that the addresses move between machines, and so are not those of a NAT while they are elsewhere.
+	Floating bool
+	// Realm is that of digest challenges.
+	Realm string
+	// SHA256 adds a second challenge, at which some phones give up.
+	SHA256 bool
+	// AllowSIPS lets calls to sips: URIs through, although XMPP cannot promise TLS on every hop (RFC 7247).
+	AllowSIPS bool
+	// DNS is the name server to ask in place of the system's, if valid.
+	DNS netip.AddrPort
+	// MediaPorts is the range at which no peer may aim SIP.
+	MediaPorts [2]uint16
+	Limits     Limits
+	Peers      Peers
+
+	// Registrations are those that an earlier run has stored.
+	Registrations []Registration
+	// Registered reports all of a phone's registrations after a change. It must not block.
+	Registered func(user string, all []Registration)
+	// Incoming takes a call from a phone or a trunk, and returns where its events go. Neither function may block.
+	Incoming func(*Leg, Invite) func(Event)
+
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// Limits hold for each source that is not a trunk.
+type Limits struct {
+	RequestsPerSecond int // outside calls
+	FailedLogins      int // in ten minutes
+	Connections       int // over TCP and TLS
+}
+
+// Listener is a transport ("udp", "tcp" or "tls") and the address that it binds.
+type Listener struct {
+	Transport string
+	Address   netip.AddrPort
+}
+
+// ParseListener reads a listener such as "udp://0.0.0.0:5060".
+func ParseListener(text string) (Listener, error) {
+	transport, rest, _ := strings.Cut(strings.ToLower(text), "://")
+	address, err := netip.ParseAddrPort(rest)
+	if err != nil || !slices.Contains([]string{udp, tcp, tlsOverTCP}, transport) {
+		return Listener{}, fmt.Errorf(`%q is not udp://, tcp:// or tls:// and an IP address and port, such as "udp://0.0.0.0:5060"`, text)
+	}
+	return Listener{transport, address}, nil
+}
+
+// String is the form that ParseListener reads.
+func (l Listener) String() string { return l.Transport + "://" + l.Address.String() }
+
+// Peers is what can change while a Server runs.
+type Peers struct {
+	Phones []Phone
+	Trunks []Trunk
+	// Certificate serves the TLS listeners, and is shown to servers that ask for one.
+	Certificate *tls.Certificate
+	// Roots verify the servers that the gateway connects to. Nil stands for the system's.
+	Roots *x509.CertPool
+}
+
+// Phone is an account that registers here.
+type Phone struct{ User, Password string }
+
+// Trunk is a PBX, a proxy or a provider.
+type Trunk struct {
+	Name string
+	URI  string
+	// Trust lists the networks whose calls count as this trunk's. So do those from where it has registered.
+	Trust              []netip.Prefix
+	Username, Password string
+	Register           bool
+	// CallerID replaces the caller's name in the From URI.
+	CallerID string
+	// Probe is the time between OPTIONS requests, or zero for none.
+	Probe time.Duration
+}
+
+// TrunkHost checks a trunk's URI, and returns its host with any port.
+func TrunkHost(uri string) (string, error) {
+	var parsed sip.Uri
+	err := sip.ParseUri(uri, &parsed)
+	if scheme := strings.ToLower(parsed.Scheme); err != nil || scheme != "sip" && scheme != "sips" || parsed.Host == "" || strings.ContainsAny(uri, " \t\r\n<>") {
+		return "", fmt.Errorf(`%q is not a SIP URI such as "sip:pbx.example.org" or "sip:192.0.2.5:5060;transport=tcp"`, uri)
+	}
+	if t := transportOf(parsed); t != "" && !slices.Contains([]string{udp, tcp, tlsOverTCP}, t) {
+		return "", fmt.Errorf("the transport %q is not udp, tcp or tls", t)
+	}
+	return hostPort(parsed), nil
+}
+
+// Peer names the phone or the trunk at the other end of a call. A host that was dialled directly has neither.
+type Peer struct {
+	Phone string `json:"phone,omitempty"`
+	Trunk string `json:"trunk,omitempty"`
+}

@@ -1,0 +1,78 @@
+package sipside
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"golang.org/x/time/rate"
+)
+
+const (
+	maxSources  = 16384
+	loginWindow = 10 * time.Minute
+)
+
+// sources meters strangers. The two tables are apart so that a flood from forged addresses cannot push out a guesser,
+// who needs a real one.
+type sources struct {
+	limits   Limits
+	requests *simplelru.LRU[netip.Prefix, *requestMeter]
+	logins   *simplelru.LRU[netip.Prefix, *rate.Limiter]
+}
+
+type requestMeter struct {
+	allowed   *rate.Limiter
+	refusedAt time.Time
+}
+
+func newSources(limits Limits) sources {
+	requests, _ := simplelru.NewLRU[netip.Prefix, *requestMeter](maxSources, nil) // the size is positive
+	logins, _ := simplelru.NewLRU[netip.Prefix, *rate.Limiter](maxSources, nil)
+	return sources{limits, requests, logins}
+}
+
+// sourceOf counts an IPv6 network as one source, since each host has a whole one to choose from.
+func sourceOf(ip netip.Addr) netip.Prefix {
+	prefix, _ := ip.Prefix(min(ip.BitLen(), 64)) // the length is valid
+	return prefix
+}
+
+// admit reports whether a request outside a call is within its source's rate. One in a second of those that are not
+// gets a refusal, which tells a real peer and gives a forger nothing to reflect.
+func (s *Server) admit(r *incoming) bool {
+	ip := r.from.Remote.Addr()
+	if s.trunkAt(ip) != nil {
+		return true
+	}
+	meter, known := s.sources.requests.Get(sourceOf(ip))
+	if !known {
+		perSecond := s.sources.limits.RequestsPerSecond
+		meter = &requestMeter{allowed: rate.NewLimiter(rate.Limit(perSecond), 4*perSecond)}
+		s.sources.requests.Add(sourceOf(ip), meter)
+	}
+	if meter.allowed.Allow() {
+		return true
+	}
+	s.metrics.refuse(refusedRate)
+	if time.Since(meter.refusedAt) > time.Second {
+		meter.refusedAt = time.Now()
+		r.refuse(sip.StatusServiceUnavailable, "too many requests from this address", "Retry-After: 1")
+	}
+	return false
+}
+
+func (s *sources) blocked(ip netip.Addr) bool {
+	failures, known := s.logins.Get(sourceOf(ip))
+	return known && failures.Tokens() < 1
+}
+
+func (s *sources) loginFailed(ip netip.Addr) {
+	failures, known := s.logins.Get(sourceOf(ip))
+	if !known {
+		failures = rate.NewLimiter(rate.Every(loginWindow/time.Duration(s.limits.FailedLogins)), s.limits.FailedLogins)
+		s.logins.Add(sourceOf(ip), failures)
+	}
+	failures.Allow()
+}
