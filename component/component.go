@@ -73,7 +73,8 @@ type Component struct {
 func New(config Config) *Component {
 	f := metric.In(config.Metrics)
 	c := &Component{
-		config: config, log: config.Logger, loop: mailbox.Start(),
+		config: config, log: config.Logger,
+		loop:     mailbox.Start(func(stack string) { config.Logger.Error("a fault in the XMPP side; please report it", "stack", stack) }),
 		requests: map[string]*request{}, farewells: map[*farewell]struct{}{}, legs: map[pair][]*Leg{},
 		roster: newRoster(config.Subscriptions), devices: newDevices(),
 		refusals: f.Counters("xmpp_refused_total", "Stanzas that were refused or dropped.",

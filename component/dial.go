@@ -65,7 +65,7 @@ func (l *Leg) ring(user address, call Call) {
 	for _, device := range slices.Sorted(maps.Keys(c.devices.online[user])) {
 		if p := c.devices.profileOf(device); p.callable && !p.proposals {
 			l.state.Direct[device] = p.Abilities
-			l.emit(Event{Type: OfferWanted, Device: string(device), Client: p.Abilities, Text: fmt.Sprintf("%s is called directly, in %s", device, p.Dialect)})
+			l.emit(Event{Type: OfferWanted, Direct: true, Device: string(device), Client: p.Abilities, Text: fmt.Sprintf("%s is called directly, in %s", device, p.Dialect)})
 		}
 	}
 }

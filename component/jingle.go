@@ -38,6 +38,7 @@ func (c *Component) handleJingle(s received) {
 		if l != nil && l.state.Peer == s.from && l.state.Phase != active && (j.Action == mapping.SessionInitiate || j.Action == mapping.SessionAccept) {
 			l.fail(mapping.Reason{Condition: mapping.FailedApplication, Text: "the XMPP device's description cannot be read: " + err.Error()})
 		}
+	case l != nil && l.ended: // it is detached
 	case l == nil && j.Action == mapping.SessionInitiate:
 		c.handleInitiate(s, j)
 	case l == nil || l.state.Peer != s.from && l.exchanges[s.from] == nil:

@@ -20,10 +20,12 @@ type Event struct {
 	// Remote is the client's whole description so far, with all the candidates that it has trickled. With Early and
 	// Accepted, Local is the offer that it answers.
 	Local, Remote mapping.Session
-	Content       string // with Added and Refused
-	Info          mapping.Info
-	Reason        mapping.Reason // with Ended
-	Text          string         // says in words what has happened
+	// Direct marks an OfferWanted for a device that is yet to ring.
+	Direct  bool
+	Content string // with Added and Refused
+	Info    mapping.Info
+	Reason  mapping.Reason // with Ended
+	Text    string         // says in words what has happened
 }
 
 // EventType says what has happened.
@@ -102,10 +104,11 @@ type Leg struct {
 	exchanges map[address]*exchange
 	refusal   mapping.Reason // the most telling one so far, of the devices that rang
 
-	unacknowledged *received        // a session-initiate of XEP-0180
-	accept         *mapping.Session // a session-accept of XEP-0180 that waits for the transport
-	adding         string           // the name of the content that the gateway has proposed
-	timer          mailbox.Timer
+	unacknowledged   *received        // a session-initiate of XEP-0180
+	accept           *mapping.Session // a session-accept of XEP-0180 that waits for the transport
+	perhapsInitiated bool
+	adding           string // the name of the content that the gateway has proposed
+	timer            mailbox.Timer
 }
 
 func (c *Component) newLeg(state session) *Leg {
@@ -205,6 +208,9 @@ func (l *Leg) end(reason mapping.Reason) {
 			f.messages = l.messages(s.Peer, reason, "finish")
 		}
 	}
+	if l.perhapsInitiated {
+		f.terminate = l.element(s.Client, mapping.Jingle{Action: mapping.SessionTerminate, Reason: reason}, s.Peer)
+	}
 	l.component.sayFarewell(f)
 }
 
@@ -221,11 +227,11 @@ func (l *Leg) Session() (s Session) {
 	return s
 }
 
-// Detach drops the leg without a word to the peer, and returns its last state.
+// Detach gives the leg up to a successor, and returns its last state. Stanzas for it go unanswered from now on.
 func (l *Leg) Detach() (s Session) {
 	l.component.loop.Wait(func() {
-		s = l.snapshot()
-		l.forget()
+		s, l.ended = l.snapshot(), true
+		l.timer.Stop()
 	})
 	return s
 }
@@ -246,6 +252,9 @@ func (c *Component) Resume(stored Session, remote mapping.Session, notify func(E
 		} else if l.state.Peer != "" {
 			l.register(l.state.Peer)
 			l.exchanges[l.state.Peer] = &exchange{remote: remote}
+			if l.state.Phase == proposed || l.state.Phase == proceeded { // it may have got further since it was saved
+				l.perhapsInitiated = true
+			}
 		}
 	})
 	return l

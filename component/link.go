@@ -129,6 +129,7 @@ func (c *Component) serve(s *stream) error {
 		c.setFault(nil)
 		c.announce("")
 		c.sendFarewells()
+		c.checkSessions()
 	})
 	err := c.read(s)
 	_ = s.conn.Close()

@@ -3,6 +3,7 @@ package mapping
 import (
 	"encoding/hex"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -115,6 +116,11 @@ func (c Codec) ForClients() Codec {
 	known := c
 	known.Params = []Param{{"level-asymmetry-allowed", "1"}, {h264ModeParam, "1"}, {h264ProfileParam, profile.String()}}
 	return c.Towards(known)
+}
+
+// InModeOf returns an H.264 codec with the packetization mode of another.
+func (c Codec) InModeOf(other Codec) Codec {
+	return c.withParam(h264ModeParam, strconv.Itoa(other.PacketizationMode()))
 }
 
 // String is the value of profile-level-id.

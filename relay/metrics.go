@@ -29,6 +29,7 @@ type metrics struct {
 	failures                *prometheus.CounterVec
 	loss, jitter, roundTrip *prometheus.HistogramVec
 	conversions             *prometheus.GaugeVec
+	refusedTargets          prometheus.Counter
 	conversionFailures      prometheus.Counter
 }
 
@@ -51,6 +52,7 @@ func newMetrics(registry prometheus.Registerer, ports *portPool) *metrics {
 		jitter:             f.Histograms("stream_jitter_seconds", "The jitter of a party's packets, for each ended stream.", delays, leg, media),
 		roundTrip:          f.Histograms("stream_round_trip_seconds", "The round trip to a party, for each ended stream.", delays, leg, media),
 		conversions:        f.Gauges("conversions_active", "Streams being converted to another codec, each direction counted.", media),
+		refusedTargets:     f.Counters("media_refused_addresses_total", "Descriptions that aimed media at an address which is not allowed.").WithLabelValues(),
 		conversionFailures: f.Counters("conversion_failures_total", "Converter processes that ended by themselves.").WithLabelValues(),
 	}
 	drops := f.Counters("rtp_dropped_packets_total", "Media packets that were not passed on.", metric.Label{Name: "cause", Values: dropNames[:]})

@@ -62,10 +62,7 @@ func (p *path) signalled(spec *Link) netip.AddrPort {
 
 // allowed reports whether the party may have packets sent to an address.
 func (p *path) allowed(to netip.AddrPort, signalling netip.Addr) bool {
-	if announced := p.session.relay.config.Addresses[0]; announced.IsLoopback() {
-		signalling = announced // every peer is on this machine
-	}
-	return p.sockets[family(to.Addr())] != nil && p.session.relay.guard.Check(to, signalling) == nil
+	return p.session.relay.checkTarget(to, signalling) == nil
 }
 
 func (p *path) apply(before *Link) error {

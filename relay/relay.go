@@ -122,6 +122,26 @@ func (r *Relay) Close() {
 // Addresses are the announced addresses.
 func (r *Relay) Addresses() []netip.Addr { return r.config.Addresses }
 
+// CheckTarget says why a party that signals from an address may not have media sent to another.
+func (r *Relay) CheckTarget(target netip.AddrPort, signalling netip.Addr) error {
+	err := r.checkTarget(target, signalling)
+	if err != nil {
+		r.metrics.refusedTargets.Inc()
+		return fmt.Errorf("media cannot be sent to %s: %w", target, err)
+	}
+	return nil
+}
+
+func (r *Relay) checkTarget(target netip.AddrPort, signalling netip.Addr) error {
+	if announced := r.config.Addresses[0]; announced.IsLoopback() {
+		signalling = announced // every peer is on this machine
+	}
+	if netguard.SameFamily(r.config.Addresses, target.Addr()).Is4() != target.Addr().Is4() {
+		return errors.New("the gateway has no media address of that family")
+	}
+	return r.guard.Check(target, signalling)
+}
+
 // Present reports whether this machine may send: it is false while a floating address is elsewhere.
 func (r *Relay) Present() bool { return !r.away.Load() }
 

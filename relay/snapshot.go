@@ -78,14 +78,6 @@ func (s *Session) Detach() (snapshot Snapshot) {
 	return snapshot
 }
 
-// Quality is what the session had measured on a side, for the record of a call that cannot be resumed.
-func (s Snapshot) Quality(side Side) (audio, video Quality) {
-	of := func(e endState) Quality {
-		return Quality{Received: e.Received, ReceivedBytes: e.Bytes, Sent: e.Sent, SentBytes: e.SentBytes, Lost: e.Lost}
-	}
-	return of(s.state.Ends[side]), of(s.state.Ends[2+side])
-}
-
 func (s *Session) snapshot() Snapshot {
 	state := sessionState{Taken: time.Now(), Certificate: s.certificate.Certificate[0], PrivateKey: s.privateKey}
 	for _, l := range s.links {

@@ -3,6 +3,7 @@ package sipside
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -104,7 +105,7 @@ func TrunkHost(uri string) (string, error) {
 	var parsed sip.Uri
 	err := sip.ParseUri(uri, &parsed)
 	if scheme := strings.ToLower(parsed.Scheme); err != nil || scheme != "sip" && scheme != "sips" || parsed.Host == "" || strings.ContainsAny(uri, " \t\r\n<>") {
-		return "", fmt.Errorf(`%q is not a SIP URI such as "sip:pbx.example.org" or "sip:192.0.2.5:5060;transport=tcp"`, uri)
+		return "", errors.New(`it is not a SIP URI such as "sip:pbx.example.org" or "sip:192.0.2.5:5060;transport=tcp"`)
 	}
 	if t := transportOf(parsed); t != "" && !slices.Contains([]string{udp, tcp, tlsOverTCP}, t) {
 		return "", fmt.Errorf("the transport %q is not udp, tcp or tls", t)

@@ -133,6 +133,12 @@ func (t *transport) keep(f flow) {
 	}
 }
 
+func (t *transport) connected(f flow) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.connections[f.key()] != nil
+}
+
 // redialled is the flow that stands in for one whose connection has gone.
 func (f flow) redialled() flow {
 	f.Remote = cmp.Or(f.Redial, f.Remote)

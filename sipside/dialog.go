@@ -53,6 +53,8 @@ type dialog struct {
 	Up bool `json:"up,omitempty"`
 	// Unsettled are the first INVITE's transactions that were still open.
 	Unsettled []unsettled `json:"unsettled,omitempty"`
+	// Forks are the devices that were ringing, and that may have answered since.
+	Forks []dialog `json:"forks,omitempty"`
 }
 
 // unsettled is an INVITE as it was sent or received.
@@ -71,7 +73,11 @@ func (l *Leg) Dialog() (d Dialog) {
 func (l *Leg) Detach() (d Dialog) {
 	l.server.loop.Wait(func() {
 		d = l.snapshot()
-		l.forget()
+		if !l.ended {
+			l.forget()
+			l.detached = true
+			l.register()
+		}
 	})
 	return d
 }
@@ -88,6 +94,9 @@ func (l *Leg) snapshot() Dialog {
 				d.Unsettled = append(d.Unsettled, unsettled{b.tx.request.String(), b.tx.flow})
 			}
 		}
+		for _, f := range l.dialling.forks {
+			d.Forks = append(d.Forks, f.dialog)
+		}
 	}
 	return Dialog{d}
 }
@@ -96,12 +105,16 @@ func (l *Leg) snapshot() Dialog {
 func (s *Server) Resume(stored Dialog, notify func(Event)) *Leg {
 	const unsavedRequests = 1000 // a CSeq may skip ahead, but never go back
 	l := s.newLeg(stored.state)
-	l.notify, l.up, l.dialog.Unsettled = notify, stored.state.Up, nil
+	l.notify, l.up, l.dialog.Unsettled, l.dialog.Forks = notify, stored.state.Up, nil, nil
 	l.dialog.LocalSeq += unsavedRequests
 	s.loop.Wait(func() {
 		l.register()
 		for _, u := range stored.state.Unsettled {
 			l.resumeInvite(u)
+		}
+		for _, fork := range stored.state.Forks {
+			fork.LocalSeq += unsavedRequests
+			l.bye(&fork)
 		}
 		l.startSessionTimer()
 	})
@@ -119,7 +132,7 @@ func (l *Leg) resumeInvite(u unsettled) {
 		request.SetTransport(sip.NetworkToUpper(u.Flow.Transport))
 		request.SetSource(u.Flow.Remote.String())
 		l.pending = &incoming{Request: request, server: l.server, from: u.Flow, tag: l.dialog.LocalTag}
-		l.pending.remember()
+		l.perhapsUp = l.pending.remember()
 	}
 }
 

@@ -54,11 +54,15 @@ const (
 // Leg is the SIP side of one call. Its methods are safe for concurrent use, return at once, and do nothing once it has
 // ended. Only Dialog and Detach wait, for the server's goroutine.
 type Leg struct {
-	server *Server
-	notify func(Event)
-	dialog dialog
-	ended  bool // for its user; messages may still be due
-	up     bool // a 2xx to the first INVITE has been sent or received
+	server   *Server
+	notify   func(Event)
+	dialog   dialog
+	ended    bool // for its user; messages may still be due
+	detached bool // another process is to go on with it
+	up       bool // a 2xx to the first INVITE has been sent or received
+
+	// perhapsUp marks a resumed call that may have been answered after it was last saved.
+	perhapsUp bool
 
 	inviteKey string
 	dialling  *dialling // until the first INVITE of a dialled call is settled
@@ -132,7 +136,7 @@ func (l *Leg) end(status int, why string) {
 	}
 	switch {
 	case l.unacknowledged != nil && l.unacknowledged.first: // a BYE must wait for the ACK (RFC 3261, section 15)
-	case l.up:
+	case l.up || l.perhapsUp:
 		l.bye(&l.dialog)
 		l.forget()
 	default:

@@ -3,6 +3,7 @@ package sipside
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -24,12 +25,17 @@ const (
 var parser = sip.NewParser()
 
 // parse takes a message with any line ends. With an error it may return the headers that it could read.
-func parse(data []byte) (sip.Message, error) {
+func parse(data []byte) (message sip.Message, err error) {
+	defer func() { // this is the one place where a stranger's bytes meet a library outside the loop
+		if recover() != nil {
+			message, err = nil, errors.New("the parser has failed")
+		}
+	}()
 	if i := bytes.IndexByte(data, '\n'); i > 0 && data[i-1] != '\r' {
 		head, body, _ := bytes.Cut(data, []byte("\n\n"))
 		data = slices.Concat(bytes.ReplaceAll(head, []byte("\n"), []byte("\r\n")), []byte("\r\n\r\n"), body)
 	}
-	message, _, err := parser.Parse(data, false)
+	message, _, err = parser.Parse(data, false)
 	return message, err
 }
 

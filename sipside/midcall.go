@@ -195,11 +195,12 @@ func (l *Leg) offer(session mapping.Session) {
 }
 
 func (l *Leg) offerSettled(sent *mapping.Session, o outcome) {
-	if l.endIfGone(o) || l.ended {
-		return
-	}
 	refused := Event{Type: Refused, Status: o.status, Text: o.text}
 	switch {
+	case o.response == nil && o.status == sip.StatusServiceUnavailable: // after a restart, the phone has yet to connect again
+		refused.Retry = 2 * time.Second
+	case l.endIfGone(o) || l.ended:
+		return
 	case o.status < 300:
 		l.takeSessionTimer(o.response)
 		if answer, _ := sdpOf(o.response); answer != nil {

@@ -99,11 +99,24 @@ func (s *Server) handleRegister(r *incoming) {
 		s.log.Info("a phone's registrations have changed", "phone", user, "contacts", len(bindings), "source", r.from)
 	}
 	s.setBindings(user, bindings)
+	s.followPhone(user, r.from)
 	var headers []string
 	for _, b := range bindings {
 		headers = append(headers, fmt.Sprintf("Contact: <%s>;expires=%.0f", b.Contact, time.Until(b.Expires).Seconds()))
 	}
 	r.reply(sip.StatusOK, append(headers, "Date: "+time.Now().UTC().Format("Mon, 02 Jan 2006 15:04:05 GMT"))...)
+}
+
+// followPhone moves a phone's calls to its new connection, where their own has gone.
+func (s *Server) followPhone(user string, now flow) {
+	if now.Transport == udp {
+		return
+	}
+	for _, l := range s.legs {
+		if was := l.dialog.Flow; l.dialog.Peer.Phone == user && was.Transport == now.Transport && was.Remote.Addr() == now.Remote.Addr() && !s.transport.connected(was) {
+			l.dialog.Flow = now
+		}
+	}
 }
 
 func (s *Server) setBindings(user string, bindings []Registration) {

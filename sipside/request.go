@@ -44,6 +44,7 @@ func (s *Server) handleRequest(r *incoming, fault error) {
 		_ = known.tx.Receive(r.Request) // a retransmission, or the ACK of a refusal
 	case r.IsCancel():
 		s.handleCancel(r, key)
+	case leg != nil && leg.detached: // the peer repeats it to the successor
 	case leg != nil:
 		leg.handleRequest(r)
 	case r.IsAck() || !s.admit(r):
@@ -54,6 +55,8 @@ func (s *Server) handleRequest(r *incoming, fault error) {
 		s.handleInvite(r)
 	case r.Method == sip.REGISTER:
 		s.handleRegister(r)
+	case r.Method == sip.OPTIONS && s.draining:
+		r.reply(sip.StatusServiceUnavailable)
 	default:
 		r.replyToOther()
 	}

@@ -42,7 +42,8 @@ type Server struct {
 	sources  sources
 	sweeper  mailbox.Timer
 	idle     []chan struct{} // see Flush
-	minTimer int             // the shortest session interval in seconds
+	draining bool
+	minTimer int // the shortest session interval in seconds
 }
 
 // Listen binds the listeners and starts to serve.
@@ -63,7 +64,7 @@ func Listen(config Config) (*Server, error) {
 			slices.ContainsFunc(s.transport.listeners, func(l *listener) bool { return l.Address.Port() == port })
 	})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.loop = mailbox.Start()
+	s.loop = mailbox.Start(func(stack string) { s.log.Error("a fault in the SIP side; please report it", "stack", stack) })
 	s.loop.Wait(func() {
 		for _, r := range config.Registrations {
 			s.bindings[r.User] = append(s.bindings[r.User], r)
@@ -95,6 +96,9 @@ func (s *Server) setPeers(peers Peers) {
 	s.dropUnknownPhones()
 }
 
+// SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
+func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }
+
 // Flush waits until every call's last request has been answered, or the context ends.
 func (s *Server) Flush(ctx context.Context) {
 	idle := make(chan struct{})
@@ -109,8 +113,13 @@ func (s *Server) Flush(ctx context.Context) {
 }
 
 func (s *Server) checkIdle() {
-	if len(s.idle) == 0 || len(s.legs) > 0 {
+	if len(s.idle) == 0 {
 		return
+	}
+	for _, l := range s.legs {
+		if !l.detached {
+			return
+		}
 	}
 	for _, t := range s.clients {
 		if !t.final && t.request.Method != sip.OPTIONS && t.request.Method != sip.REGISTER {

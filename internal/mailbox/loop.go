@@ -1,6 +1,10 @@
 package mailbox
 
-import "time"
+import (
+	"fmt"
+	"runtime/debug"
+	"time"
+)
 
 // Loop runs functions one at a time, in order. State that only they touch needs no lock. They must not block.
 type Loop struct {
@@ -9,21 +13,30 @@ type Loop struct {
 	done     chan struct{}
 }
 
-// Start starts a loop.
-func Start() *Loop {
+// Start starts a loop. A function that panics is reported to onPanic, on the loop, and costs no other its turn.
+func Start(onPanic func(stack string)) *Loop {
 	l := &Loop{tasks: New[func()](), done: make(chan struct{})}
 	go func() {
 		defer close(l.done)
 		defer l.tasks.Close()
 		for range l.tasks.Ready() {
 			for _, task := range l.tasks.Take() {
-				if task(); l.stopping {
+				if run(task, onPanic); l.stopping {
 					return
 				}
 			}
 		}
 	}()
 	return l
+}
+
+func run(task func(), onPanic func(stack string)) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			onPanic(fmt.Sprintf("panic: %v\n%s", cause, debug.Stack()))
+		}
+	}()
+	task()
 }
 
 // Post queues a function. After Stop it does nothing.
@@ -36,8 +49,8 @@ func (l *Loop) Offer(task func(), limit int) bool { return l.tasks.PutWithin(tas
 func (l *Loop) Wait(task func()) {
 	ran := make(chan struct{})
 	l.Post(func() {
+		defer close(ran)
 		task()
-		close(ran)
 	})
 	select {
 	case <-ran:
@@ -45,9 +58,12 @@ func (l *Loop) Wait(task func()) {
 	}
 }
 
+// Quit ends the loop after the present function. It must be called from the loop.
+func (l *Loop) Quit() { l.stopping = true }
+
 // Stop ends the loop after what is queued, and waits for that.
 func (l *Loop) Stop() {
-	l.Post(func() { l.stopping = true })
+	l.Post(l.Quit)
 	<-l.done
 }
 

@@ -1,0 +1,84 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"jinglesip/internal/config"
+	"jinglesip/internal/doctor"
+	"jinglesip/mapping"
+)
+
+type initCommand struct {
+	Domain string `arg:"" help:"The domain of your XMPP users, such as example.org."`
+	Server string `default:"127.0.0.1:5347" help:"The XMPP server's component port."`
+}
+
+func (i initCommand) Run(c *cli) error {
+	example, err := config.NewExample(i.Domain, i.Server)
+	if err != nil {
+		return err
+	}
+	if c.Config == config.DefaultPath { // so that the commands find the database that the service uses
+		example.DataDir = "/var/lib/jinglesip"
+	}
+	if err := writeNew(c.Config, example.File()); errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists: remove it, or name another file with --config", c.Config)
+	} else if err != nil {
+		return fmt.Errorf("%w: run this as root, or name another file with --config", err)
+	}
+	_, err = fmt.Printf(`Wrote %s.
+
+For Prosody, add this at the end of prosody.cfg.lua, and restart it:
+
+%s
+For ejabberd, add this under "listen:" in ejabberd.yml, and restart it:
+
+%s
+Then run "jinglesip doctor", start the gateway, and video-call echo@%s.
+A SIP phone registers with this machine as user %q, password %q.
+`, c.Config, example.Prosody(), example.Ejabberd(), example.Domain, example.Phone, example.Password)
+	return err
+}
+
+// writeNew keeps the secrets from other users. The package's folder hands its group, the service's, down to the file.
+func writeNew(path, text string) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
+		return err
+	}
+	mode := fs.FileMode(0o600)
+	if folder, err := os.Stat(filepath.Dir(path)); err == nil && folder.Mode()&fs.ModeSetgid != 0 && path == config.DefaultPath {
+		mode = 0o640
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteString(text)
+	return errors.Join(err, file.Chmod(mode), file.Close())
+}
+
+type doctorCommand struct{}
+
+func (doctorCommand) Run(c *cli) error {
+	failures := 0
+	report := func(f doctor.Finding) {
+		fmt.Printf("%-4s  %-12s %s\n", f.Level, f.Subject, mapping.Printable(f.Text))
+		if f.Level == doctor.Failure {
+			failures++
+		}
+	}
+	if settings, err := c.load(); err != nil {
+		report(doctor.Finding{Level: doctor.Failure, Subject: "config", Text: err.Error()})
+	} else {
+		doctor.Examine(context.Background(), settings, report)
+	}
+	if failures > 0 {
+		return fmt.Errorf("%d of the checks failed", failures)
+	}
+	return nil
+}

@@ -1,0 +1,68 @@
+package admin
+
+import (
+	"embed"
+	"errors"
+	"html/template"
+	"net/http"
+	"net/url"
+
+	"jinglesip/internal/report"
+	"jinglesip/store"
+)
+
+//go:embed pages.html style.css
+var files embed.FS
+
+var pages = template.Must(template.New("").Funcs(template.FuncMap{
+	"state": report.State, "duration": report.Duration, "codecs": report.Codecs, "quality": report.Quality,
+	"leg": report.Leg, "offset": report.Offset, "time": report.Time,
+}).ParseFS(files, "pages.html"))
+
+type statusPage struct {
+	Health     Health
+	Phones     []report.Phone
+	Live, Past []store.Record
+	Fault      error
+}
+
+func render(w http.ResponseWriter, name string, data any) {
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	_ = pages.ExecuteTemplate(w, name, data) // the client has gone
+}
+
+func (s server) routePages(mux *http.ServeMux) {
+	mux.Handle("GET /style.css", http.FileServerFS(files))
+	mux.HandleFunc("GET /{$}", s.showStatus)
+	mux.HandleFunc("GET /calls/{id}", func(w http.ResponseWriter, r *http.Request) {
+		if record, err := s.Call(r.Context(), r.PathValue("id")); err != nil {
+			fail(w, err)
+		} else {
+			render(w, "call", record)
+		}
+	})
+	mux.HandleFunc("POST /calls/{id}/hangup", func(w http.ResponseWriter, r *http.Request) {
+		if err := s.HangUp(r.PathValue("id")); err != nil && !errors.Is(err, ErrNoLiveCall) {
+			fail(w, err)
+		} else {
+			http.Redirect(w, r, "/calls/"+url.PathEscape(r.PathValue("id")), http.StatusSeeOther)
+		}
+	})
+}
+
+// showStatus shows what it can, since the page is needed most when some part is down.
+func (s server) showStatus(w http.ResponseWriter, r *http.Request) {
+	const recent = 25
+	page := statusPage{Health: s.Health()}
+	page.Phones, _ = s.Phones() // Calls fails in the same way
+	var records []store.Record
+	records, page.Fault = s.Calls(r.Context(), recent)
+	for _, record := range records {
+		if record.Ended.IsZero() {
+			page.Live = append(page.Live, record)
+		} else {
+			page.Past = append(page.Past, record)
+		}
+	}
+	render(w, "status", page)
+}

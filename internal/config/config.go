@@ -1,0 +1,164 @@
+// Package config reads the gateway's settings from a TOML file and the environment.
+package config
+
+import (
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"jinglesip/mapping"
+	"jinglesip/sipside"
+)
+
+// Config is all settings. docs/configuration.md says what each does.
+type Config struct {
+	DataDir    string              `key:"data_dir"`
+	XMPP       XMPP                `key:"xmpp"`
+	Media      Media               `key:"media"`
+	Store      Store               `key:"store"`
+	HTTP       HTTP                `key:"http"`
+	Log        Log                 `key:"log"`
+	Calls      Calls               `key:"calls"`
+	SIP        SIP                 `key:"sip"`
+	Extensions map[string][]string `key:"extensions"`
+}
+
+// XMPP is the [xmpp] table.
+type XMPP struct {
+	Server      string   `key:"server"`
+	Domain      string   `key:"domain"`
+	Secret      string   `key:"secret"`
+	UserDomains []string `key:"user_domains"`
+}
+
+// Media is the [media] table.
+type Media struct {
+	Address           netip.Addr    `key:"address"`
+	Address6          netip.Addr    `key:"address6"`
+	Floating          bool          `key:"floating"`
+	Ports             PortRange     `key:"ports"`
+	RequireEncryption bool          `key:"require_encryption"`
+	Timeout           time.Duration `key:"timeout"`
+	FFmpeg            string        `key:"ffmpeg"`
+	MaxConversions    int           `key:"max_conversions"`
+}
+
+// Addresses are the announced addresses.
+func (m Media) Addresses() []netip.Addr {
+	return slices.DeleteFunc([]netip.Addr{m.Address, m.Address6}, func(ip netip.Addr) bool { return !ip.IsValid() })
+}
+
+// PortRange holds its first and last port.
+type PortRange [2]uint16
+
+// Store is the [store] table.
+type Store struct {
+	URL       string        `key:"url"`
+	Key       string        `key:"key"`
+	Retention time.Duration `key:"retention"`
+}
+
+// HTTP is the [http] table.
+type HTTP struct {
+	Listen string `key:"listen"`
+	Token  string `key:"token"`
+}
+
+// Log is the [log] table.
+type Log struct {
+	Level  slog.Level `key:"level"`
+	Format string     `key:"format"`
+}
+
+// Calls is the [calls] table.
+type Calls struct {
+	RingTimeout  time.Duration `key:"ring_timeout"`
+	Echo         bool          `key:"echo"`
+	Max          int           `key:"max"`
+	MaxPerUser   int           `key:"max_per_user"`
+	MaxPerSource int           `key:"max_per_source"`
+}
+
+// SIP is the [sip] table.
+type SIP struct {
+	Listen            []sipside.Listener `key:"listen"`
+	AllowedHosts      []string           `key:"allowed_hosts"`
+	AllowSIPS         bool               `key:"allow_sips"`
+	DigestSHA256      bool               `key:"digest_sha256"`
+	DNSServer         netip.AddrPort     `key:"dns_server"`
+	TLSCertificate    string             `key:"tls_certificate"`
+	TLSKey            string             `key:"tls_key"`
+	TLSCA             string             `key:"tls_ca"`
+	RequestsPerSecond int                `key:"max_requests_per_second"`
+	FailedLogins      int                `key:"max_failed_logins"`
+	Connections       int                `key:"max_connections_per_source"`
+	Phones            []Phone            `key:"phones"`
+	Trunks            []Trunk            `key:"trunks"`
+}
+
+// Peer holds the settings that phones and trunks share.
+type Peer struct {
+	Users      []string           `key:"users"`
+	Encryption mapping.Encryption `key:"encryption"`
+	RTCPMux    bool               `key:"rtcp_mux"`
+	DTMF       string             `key:"dtmf"`
+}
+
+// DTMFByInfo is the value of Peer.DTMF for a peer that takes keys only by SIP INFO.
+const DTMFByInfo = "info"
+
+// Phone is one [[sip.phones]] table.
+type Phone struct {
+	User     string `key:"user"`
+	Password string `key:"password"`
+	Peer
+}
+
+// Trunk is one [[sip.trunks]] table.
+type Trunk struct {
+	Name     string         `key:"name"`
+	URI      string         `key:"uri"`
+	Trust    []netip.Prefix `key:"trust"`
+	Username string         `key:"username"`
+	Password string         `key:"password"`
+	Register bool           `key:"register"`
+	CallerID string         `key:"caller_id"`
+	Patterns []string       `key:"patterns"`
+	Probe    *time.Duration `key:"probe"` // nil: DefaultProbe
+	Peer
+}
+
+// DefaultProbe is the time between OPTIONS requests to a trunk.
+const DefaultProbe = 30 * time.Second
+
+// Defaults is the settings before any are read. Those that depend on the machine are filled in afterwards.
+func Defaults() Config {
+	everywhere := netip.AddrPortFrom(netip.IPv4Unspecified(), 5060)
+	return Config{
+		Media: Media{Ports: PortRange{20000, 29999}, Timeout: 30 * time.Second, FFmpeg: "ffmpeg", MaxConversions: 4},
+		Store: Store{Retention: 90 * 24 * time.Hour},
+		HTTP:  HTTP{Listen: "127.0.0.1:9471"},
+		Log:   Log{Level: slog.LevelInfo, Format: "text"},
+		Calls: Calls{RingTimeout: time.Minute, Echo: true, Max: 2000, MaxPerUser: 8, MaxPerSource: 1000},
+		SIP: SIP{
+			Listen:            []sipside.Listener{{Transport: "udp", Address: everywhere}, {Transport: "tcp", Address: everywhere}},
+			RequestsPerSecond: 50, FailedLogins: 10, Connections: 64,
+		},
+	}
+}
+
+// defaultDataDir is systemd's state directory, or the XDG one.
+func defaultDataDir() string {
+	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); dir != "" {
+		return dir
+	}
+	if dir := os.Getenv("XDG_STATE_HOME"); dir != "" {
+		return filepath.Join(dir, "jinglesip")
+	}
+	home, _ := os.UserHomeDir() // without one, the folder is below the working directory
+	return filepath.Join(home, ".local", "state", "jinglesip")
+}

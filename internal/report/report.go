@@ -1,0 +1,128 @@
+// Package report puts calls and phones into words, for the commands and the status page alike.
+package report
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"jinglesip/internal/config"
+	"jinglesip/store"
+)
+
+// Phone is a configured phone and where it is registered. Its JSON form is that of the HTTP route.
+type Phone struct {
+	User     string    `json:"user"`
+	Contacts []Contact `json:"contacts"`
+}
+
+// Contact is one registration.
+type Contact struct {
+	URI     string    `json:"uri"`
+	Source  string    `json:"source"`
+	Agent   string    `json:"agent"`
+	Expires time.Time `json:"expires"`
+}
+
+// Phones joins the configured phones with their live registrations.
+func Phones(configured []config.Phone, registrations []store.Registration) []Phone {
+	phones := []Phone{}
+	for _, p := range configured {
+		phone := Phone{User: p.User, Contacts: []Contact{}}
+		for _, r := range registrations {
+			if r.User == p.User && time.Now().Before(r.Expires) {
+				phone.Contacts = append(phone.Contacts, Contact{r.Contact, r.Transport + "://" + r.Source, r.Agent, r.Expires})
+			}
+		}
+		phones = append(phones, phone)
+	}
+	return phones
+}
+
+// Merge lists live calls before past ones. A call that has ended between the two readings is listed once.
+func Merge(live, past []store.Record) []store.Record {
+	live = slices.DeleteFunc(live, func(l store.Record) bool {
+		return slices.ContainsFunc(past, func(p store.Record) bool { return p.ID == l.ID })
+	})
+	return append(live, past...)
+}
+
+// State is a past call's outcome, or how far a live one has got.
+func State(r store.Record) string {
+	switch {
+	case r.Outcome != "":
+		return r.Outcome
+	case r.Answered.IsZero():
+		return "ringing"
+	}
+	return "up"
+}
+
+// Duration is the time since the answer, or until the end.
+func Duration(r store.Record) time.Duration {
+	switch {
+	case r.Answered.IsZero():
+		return 0
+	case r.Ended.IsZero():
+		return time.Since(r.Answered).Round(time.Second)
+	}
+	return max(r.Ended.Sub(r.Answered), 0).Round(time.Second)
+}
+
+// Codecs is such as "opus, VP8/H264", with the XMPP end's codec first where the gateway converts.
+func Codecs(r store.Record) string {
+	var list []string
+	for _, s := range r.Streams {
+		switch {
+		case s.Path == "none":
+			list = append(list, "no "+s.Media)
+		case s.XMPP.Codec == "" || s.SIP.Codec == "":
+			list = append(list, s.XMPP.Codec+s.SIP.Codec)
+		case s.XMPP.Codec == s.SIP.Codec:
+			list = append(list, s.XMPP.Codec)
+		default:
+			list = append(list, s.XMPP.Codec+"/"+s.SIP.Codec)
+		}
+	}
+	return strings.Join(list, ", ")
+}
+
+func percent(part, whole uint64) float64 { return 100 * float64(part) / float64(max(whole, 1)) }
+
+// Quality is the worst loss, jitter and round trip of any stream on either leg.
+func Quality(r store.Record) string {
+	var loss, jitter, trip float64
+	var packets uint64
+	for _, s := range r.Streams {
+		for _, leg := range []store.StreamLeg{s.XMPP, s.SIP} {
+			loss = max(loss, percent(leg.Lost, leg.Lost+leg.Received), percent(leg.RemoteLost, leg.Sent))
+			jitter, trip, packets = max(jitter, leg.JitterMS), max(trip, leg.RoundTripMS), packets+leg.Received
+		}
+	}
+	if packets == 0 {
+		return ""
+	}
+	return fmt.Sprintf("loss %.1f%%, jitter %.0f ms, round trip %.0f ms", loss, jitter, trip)
+}
+
+// Leg describes one medium on one leg.
+func Leg(leg store.StreamLeg) string {
+	if leg.Codec == "" {
+		return "not used"
+	}
+	trip := "unknown"
+	if leg.RoundTripMS > 0 {
+		trip = fmt.Sprintf("%.1f ms", leg.RoundTripMS)
+	}
+	return fmt.Sprintf("%s, encryption %s; %d packets in (%.1f%% lost), %d out (%.1f%% lost); jitter %.1f ms, round trip %s",
+		leg.Codec, leg.Encryption, leg.Received, percent(leg.Lost, leg.Lost+leg.Received), leg.Sent, percent(leg.RemoteLost, leg.Sent), leg.JitterMS, trip)
+}
+
+// Offset is the time of an entry within its call.
+func Offset(r store.Record, e store.Entry) string {
+	return fmt.Sprintf("%.3f", e.At.Sub(r.Started).Seconds())
+}
+
+// Time is a moment in the machine's time zone.
+func Time(t time.Time) string { return t.Local().Format(time.DateTime) }
