@@ -55,6 +55,7 @@ type Component struct {
 	loop     *mailbox.Loop
 	fault    atomic.Pointer[error]
 	refusals *prometheus.CounterVec
+	sessions prometheus.Gauge
 	joins    prometheus.Counter
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -79,7 +80,8 @@ func New(config Config) *Component {
 		roster: newRoster(config.Subscriptions), devices: newDevices(),
 		refusals: f.Counters("xmpp_refused_total", "Stanzas that were refused or dropped.",
 			metric.Label{Name: "cause", Values: []string{refusedMalformed, refusedTooLarge, refusedForbidden, refusedLimit}}),
-		joins: f.Counters("xmpp_connections_total", "Times that the link to the XMPP server came up.").WithLabelValues(),
+		sessions: f.Gauges("xmpp_sessions", "Users that are being rung or are in a call, once for each call.").WithLabelValues(),
+		joins:    f.Counters("xmpp_connections_total", "Times that the link to the XMPP server came up.").WithLabelValues(),
 	}
 	f.GaugeOf("xmpp_link_up", "Whether the link to the XMPP server is up.", func() int { return metric.Bit(c.Fault() == nil) })
 	c.ctx, c.cancel = context.WithCancel(context.Background())

@@ -118,6 +118,7 @@ func (c *Component) newLeg(state session) *Leg {
 func (l *Leg) register(user address) {
 	if p := (pair{user.bare(), l.state.Local.bare()}); !slices.Contains(l.pairs, p) {
 		l.pairs, l.component.legs[p] = append(l.pairs, p), append(l.component.legs[p], l)
+		l.component.sessions.Inc()
 	}
 }
 
@@ -131,6 +132,7 @@ func (l *Leg) keepOnly(keep func(user address) bool) {
 		if legs[p] = slices.DeleteFunc(legs[p], func(other *Leg) bool { return other == l }); len(legs[p]) == 0 {
 			delete(legs, p)
 		}
+		l.component.sessions.Dec()
 		return true
 	})
 }

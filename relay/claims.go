@@ -74,7 +74,7 @@ func (s *Session) enforceClaims() {
 // add up to more than it can follow.
 func (e *end) keepIndexKnown() {
 	if out := &e.out; out.resumed && out.cipher != nil && !e.peer.in.started && e.link.paths[0].ready() &&
-		e.session.now-e.session.appliedAt > time.Second && e.session.relay.Present() {
+		e.session.now-e.session.appliedAt > tickInterval/2 && e.session.relay.Present() {
 		e.write(new(packet), e.spec.Codec.ID, out.timestamp, nil)
 	}
 }

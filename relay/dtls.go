@@ -38,7 +38,7 @@ func digest(hash string, certificate []byte) string {
 
 // handshake is a DTLS association, which is needed only for its keys.
 type handshake struct {
-	pipe   *pipe
+	pipe   *udpio.Pipe
 	peer   atomic.Pointer[netip.AddrPort]
 	cancel context.CancelFunc
 }
@@ -55,7 +55,7 @@ func (p *path) handleDTLS(d udpio.Datagram) {
 			p.peer = d.From
 			p.dtls.peer.Store(&d.From)
 		}
-		p.dtls.pipe.deliver(d)
+		p.dtls.pipe.Deliver(d)
 	}
 }
 
@@ -67,7 +67,7 @@ func (p *path) startDTLS() {
 	ctx, cancel := context.WithCancel(context.Background())
 	h, peer := &handshake{cancel: cancel}, p.peer
 	h.peer.Store(&peer)
-	h.pipe = newPipe(netip.AddrPortFrom(p.session.relay.bind[0], p.port), func(data []byte, _ netip.AddrPort) {
+	h.pipe = udpio.NewPipe(netip.AddrPortFrom(p.session.relay.bind[0], p.port), func(data []byte, _ netip.AddrPort) {
 		p.sendNow(data, *h.peer.Load())
 	})
 	p.dtls = h
@@ -104,7 +104,7 @@ func (p *path) startDTLS() {
 	})
 }
 
-func (p *path) shakeHands(ctx context.Context, pipe *pipe, spec Link, peer netip.AddrPort) (conn *dtls.Conn, k keys, err error) {
+func (p *path) shakeHands(ctx context.Context, pipe *udpio.Pipe, spec Link, peer netip.AddrPort) (conn *dtls.Conn, k keys, err error) {
 	common := []dtls.Option{
 		dtls.WithCertificates(p.session.certificate), dtls.WithLoggerFactory(quiet), dtls.WithFlightInterval(100 * time.Millisecond),
 		dtls.WithSRTPProtectionProfiles(dtls.SRTP_AEAD_AES_128_GCM, dtls.SRTP_AEAD_AES_256_GCM,

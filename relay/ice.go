@@ -42,11 +42,11 @@ type iceAgent struct {
 	checked []netip.AddrPort
 }
 
-type familyPipes [2]*pipe
+type familyPipes [2]*udpio.Pipe
 
 func (pipes familyPipes) deliver(d udpio.Datagram) {
 	if p := pipes[family(d.From.Addr())]; p != nil {
-		p.deliver(d)
+		p.Deliver(d)
 	}
 }
 
@@ -157,7 +157,7 @@ func (p *path) startICE() (err error) {
 			continue
 		}
 		address := netip.AddrPortFrom(netip.MustParseAddr(c.Address), c.Port)
-		a.pipe[family(address.Addr())] = newPipe(address, func(data []byte, to netip.AddrPort) {
+		a.pipe[family(address.Addr())] = udpio.NewPipe(address, func(data []byte, to netip.AddrPort) {
 			if p.allowed(to, spec.Signalling) {
 				p.sendNow(data, to)
 			}

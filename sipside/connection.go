@@ -55,12 +55,14 @@ func (t *transport) add(f flow) *connection {
 	c := &connection{flow: f, outgoing: make(chan []byte, 256), opened: time.Now()}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	t.connections[f.key()] = c
+	t.server.metrics.connections.Inc()
 	t.bySource[sourceOf(f.Remote.Addr())]++
 	return c
 }
 
 func (t *transport) remove(c *connection, err error) {
 	c.cancel()
+	t.server.metrics.connections.Dec()
 	t.mu.Lock()
 	if t.connections[c.flow.key()] == c {
 		delete(t.connections, c.flow.key())

@@ -22,6 +22,7 @@ type metrics struct {
 	refusals      *prometheus.CounterVec
 	failedLogins  prometheus.Counter
 	registrations prometheus.Gauge
+	connections   prometheus.Gauge
 	dialogs       prometheus.Gauge
 	trunkUp       *prometheus.GaugeVec
 }
@@ -36,6 +37,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		}),
 		failedLogins:  f.Counters("sip_failed_logins_total", "Digest responses with an unknown user or a wrong password.").WithLabelValues(),
 		registrations: f.Gauges("sip_registrations", "Contacts that phones have registered.").WithLabelValues(),
+		connections:   f.Gauges("sip_connections", "Open TCP and TLS connections.").WithLabelValues(),
 		dialogs:       f.Gauges("sip_dialogs", "SIP calls that are being set up, are up, or are being ended.").WithLabelValues(),
 		trunkUp:       f.Gauges("sip_trunk_up", "Whether a trunk answered its last probe and registration.", metric.Label{Name: "trunk"}),
 	}

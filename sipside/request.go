@@ -41,7 +41,7 @@ func (s *Server) handleRequest(r *incoming, fault error) {
 	known, leg := s.servers[key], s.legOf(r)
 	switch {
 	case known != nil && (!r.IsAck() || known.status >= 300):
-		_ = known.tx.Receive(r.Request) // a retransmission, or the ACK of a refusal
+		known.absorb(r)
 	case r.IsCancel():
 		s.handleCancel(r, key)
 	case leg != nil && leg.detached: // the peer repeats it to the successor

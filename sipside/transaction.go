@@ -108,20 +108,22 @@ func (s *Server) handleResponse(r *sip.Response, from flow) {
 	} else if t == nil {
 		return
 	}
-	// The state machine offers the response on a channel, and waits until it is taken.
 	fed := make(chan struct{})
-	go func() {
-		select {
-		case <-t.tx.Responses():
-		case <-fed:
-		}
-	}()
+	go discard(t.tx.Responses(), fed)
 	t.tx.Receive(r)
 	close(fed)
 	if !t.final || r.IsSuccess() && t.request.IsInvite() {
 		t.answered, t.final = true, !r.IsProvisional()
 		t.handle(outcome{status: r.StatusCode, text: statusText(r), response: r, from: from})
 		s.checkIdle()
+	}
+}
+
+// discard takes a message that one of sipgo's state machines offers on a channel, and would wait with.
+func discard[T any](messages <-chan T, until <-chan struct{}) {
+	select {
+	case <-messages:
+	case <-until:
 	}
 }
 
@@ -135,10 +137,20 @@ type incoming struct {
 }
 
 type serverTransaction struct {
-	tx       *sip.ServerTx
-	request  *incoming
-	status   int // of the last response
-	onCancel func()
+	tx           *sip.ServerTx
+	request      *incoming
+	status       int // of the last response
+	onCancel     func()
+	acknowledged bool
+}
+
+// absorb takes a retransmission, or the ACK of a refusal.
+func (t *serverTransaction) absorb(r *incoming) {
+	if r.IsAck() && !t.acknowledged {
+		t.acknowledged = true
+		go discard(t.tx.Acks(), t.tx.Done())
+	}
+	_ = t.tx.Receive(r.Request) // the method has matched
 }
 
 // replyFlow sends responses to the source address, and to the source port unless the peer is without NAT, asks for no

@@ -72,10 +72,10 @@ func (m *Media) answerKeys(side relay.Side, answer, offer *mapping.Media, before
 			ours.Setup = mapping.Active
 		case before.Setup != "" && before.Setup != mapping.ActPass && before.Remote.Fingerprint.Value == theirs.Value:
 			ours.Setup = before.Setup
-		case side == relay.SIP: // a phone behind NAT must send first
-			ours.Setup = mapping.Passive
-		default:
+		case theirs.Setup == "" && side == relay.XMPP: // the browsers of 2013 expected that, and did not say so
 			ours.Setup = mapping.Active
+		default: // the server chooses the cipher, and a phone behind NAT must send first
+			ours.Setup = mapping.Passive
 		}
 		answer.Transport.Fingerprint = ours
 	}

@@ -1,0 +1,62 @@
+VERSION ?= $(shell git describe --tags --dirty 2>/dev/null | sed 's/^v//' | grep . || echo "0.1.0+$$(git log -1 --format=%cd.%h --date=format:%Y%m%d 2>/dev/null || echo unknown)")
+PREFIX ?= /usr/local
+FUZZTIME ?= 1m
+
+BROWSER := internal/testpeer/browser
+LINTER := .cache/golangci-lint-v2.15.0
+# The benchmarks and the soak test measure the binary that users get, not one with the race detector.
+MEASURE := E2E_BINARY=$(CURDIR)/bin/jinglesip go test ./e2e -count=1 -v -timeout 40m
+
+.PHONY: build demo test lint fuzz bench soak dist install clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/jinglesip ./cmd/jinglesip
+
+demo: build
+	@scripts/install-peers demo
+	@go run ./e2e/demo -gateway bin/jinglesip -picture bin/demo.png $(if $(ADDRESS),-address $(ADDRESS))
+
+test:
+	@scripts/install-peers test
+	@$(MAKE) -s $(BROWSER)/node_modules/client.bundle.js
+	go test -race -count=1 $$(go list ./... | grep -v /e2e)
+	go test -count=1 -run Allocat ./relay
+	go test -race -count=1 -parallel 4 -timeout 20m ./e2e
+
+$(BROWSER)/node_modules/client.bundle.js: $(BROWSER)/client.js $(BROWSER)/package-lock.json
+	cd $(BROWSER) && npm ci --silent && npm run --silent build
+
+lint: $(LINTER)
+	go build ./...
+	go vet -tags bench,soak ./...
+	GOOS=darwin go vet ./cmd/...
+	GOOS=windows go vet ./cmd/...
+	$(LINTER) run
+
+$(LINTER):
+	GOBIN=$(CURDIR)/.cache go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(patsubst .cache/golangci-lint-%,%,$@)
+	mv .cache/golangci-lint $@
+
+fuzz:
+	@scripts/fuzz $(FUZZTIME)
+
+bench: build
+	@scripts/install-peers bench
+	$(MEASURE) -tags bench -run '^TestBench$(ONLY)'
+
+soak: build
+	@scripts/install-peers bench
+	$(MEASURE) -tags soak -run '^TestSoak'
+
+dist: build
+	@scripts/dist $(VERSION)
+
+install: build
+	install -D -m 755 bin/jinglesip $(DESTDIR)$(PREFIX)/bin/jinglesip
+	install -D -m 644 deploy/jinglesip.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/jinglesip.conf
+	install -d $(DESTDIR)$(PREFIX)/lib/systemd/system
+	sed 's|/usr/bin/|$(PREFIX)/bin/|' deploy/jinglesip.service >$(DESTDIR)$(PREFIX)/lib/systemd/system/jinglesip.service
+	@[ -n "$(DESTDIR)" ] || [ "$$(id -u)" != 0 ] || deploy/prepare-system $(PREFIX)/lib/sysusers.d/jinglesip.conf
+
+clean:
+	rm -rf bin dist .cache $(BROWSER)/node_modules
