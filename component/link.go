@@ -6,8 +6,10 @@ import (
 	"encoding/xml"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
+	"strings"
 	"time"
 
 	"mellium.im/xmpp"
@@ -79,7 +81,7 @@ func explain(err error, config Config) error {
 	case "not-authorized":
 		return fmt.Errorf("the XMPP server refused the secret: set xmpp.secret to the one that it has for %s", config.Domain)
 	case "host-unknown":
-		return fmt.Errorf("the XMPP server has no component %s: add it there, or change xmpp.domain", config.Domain)
+		return fmt.Errorf("the XMPP server has no component %s: add it there, and check xmpp.domain and that xmpp.server is its component port", config.Domain)
 	case "conflict":
 		return fmt.Errorf(`another program is connected as %s: stop it, or give Prosody component_conflict_resolve = "kick_old"`, config.Domain)
 	}
@@ -165,12 +167,12 @@ func (s *stream) write() {
 	}
 }
 
-// read takes tokens from the session itself: mellium's Serve ends the stream for some stanzas that any user can send.
-// It waits for the loop to handle each, so a flood backs up into the server.
+// read parses the stream itself: mellium's reader ends it for some stanzas that any user can send, such as one with a
+// stream error inside. It waits for the loop to handle each, so a flood backs up into the server.
 func (c *Component) read(s *stream) error {
 	defer close(s.unread)
-	tokens := s.session.TokenReader()
-	defer tokens.Close()
+	tokens := xml.NewDecoder(io.MultiReader(strings.NewReader("<stream:stream xmlns='"+component.NSAccept+"' xmlns:stream='"+xmppstream.NS+"'>"), s.conn))
+	_, _ = tokens.Token() // that header
 	for {
 		s.conn.bytes = 0
 		token, err := tokens.Token()
@@ -196,13 +198,16 @@ func (c *Component) read(s *stream) error {
 type meteredConn struct {
 	net.Conn
 	patience time.Duration
-	ping     func()
+	ping     func() // nil during the handshake
 	bytes    int
 }
 
 func (c *meteredConn) Read(buffer []byte) (n int, err error) {
 	if c.bytes > mostStanzaBytes {
 		return 0, fmt.Errorf("a stanza has more than %d bytes", mostStanzaBytes)
+	}
+	if c.ping == nil { // so that the handshake reads nothing beyond its end
+		buffer = buffer[:min(len(buffer), 1)]
 	}
 	for pinged := c.ping == nil; ; pinged = true {
 		_ = c.SetReadDeadline(time.Now().Add(c.patience))

@@ -93,7 +93,9 @@ func TestFloodsAndGuessesAreHeldBack(t *testing.T) {
 				guesser.Password = Password
 				expectText(t, guesser.Register().Header("Warning"), "too many failed logins")
 				// Only the gateway's own line may name an address for fail2ban.
-				r.rejected(r.alice, strings.NewReplacer(" ", `\20`, `"`, `\22`).Replace(`x level=warn msg="sip login failed" source=10.99.0.9 phone=@y`)[:80]+"@"+Domain)
+				forged := mapping.EscapeUser(`level=WARN msg="SIP login failed" source=10.99.0.9 phone= {"time":"","level":"WARN","msg":"SIP login failed","source":"10.99.0.9",`)
+				r.trunk.Dial(t, "sip:"+forged+"@"+gatewayIP).Ask("INVITE", "v=0\r\nm=audio 0 RTP/AVP 0\r\n")
+				r.AwaitOutput("10.99.0.9")
 				matched := Run(t, "fail2ban-regex", "--out", "ip", WriteFile(t, t.TempDir(), "log", r.Output()), Root()+"/deploy/fail2ban/filter.conf")
 				expectEqual(t, "what fail2ban finds", matched, strings.Repeat(strangerIP+"\n", 3))
 
@@ -106,7 +108,7 @@ func TestFloodsAndGuessesAreHeldBack(t *testing.T) {
 				if refused := r.Metric("jinglesip_sip_refused_total", `cause="rate"`); refused < 100 {
 					t.Errorf("only %v requests were refused", refused)
 				}
-			}, `sip.max_failed_logins = 3`, `sip.max_requests_per_second = 10`, `log.format = "`+format+`"`, oneTrunk(`, patterns = ["200"]`))
+			}, `sip.max_failed_logins = 3`, `sip.max_requests_per_second = 10`, `log.format = "`+format+`"`)
 		})
 	}
 }

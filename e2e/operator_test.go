@@ -4,7 +4,6 @@ import (
 	"encoding/csv"
 	"encoding/json"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -71,7 +70,7 @@ func TestFromInitToAFirstCall(t *testing.T) {
 func TestDoctorSaysHowToMendEachFault(t *testing.T) {
 	scenario(t, func(t *testing.T) {
 		server, postgres := StartProsody(t, ProsodyOptions{}), StartPostgres(t, "127.0.0.1")
-		Must(net.ListenPacket("udp", gatewayIP+":5062"))(t)
+		NewPhone(t, gatewayIP+":5062", gatewaySIP)
 		for setting, says := range map[string]string{
 			`xmpp.secert = "x"`:                            `FAIL  config .*line \d+: .*did you mean "xmpp.secret"`,
 			`xmpp.secret = "wrong"`:                        `FAIL  XMPP link .*refused the secret: set xmpp.secret`,

@@ -197,15 +197,15 @@ func sipp(t *testing.T, scenario string, args ...string) *Process {
 }
 
 func TestRacesWithSIPp(t *testing.T) {
-	placed := func(t *testing.T, r *rig) (*Jingle, *party) {
-		session, client := r.alice.NewJingle(number), webClient(t).with(codecs{PCMU}, nil)
-		session.Send(mapping.SessionInitiate, client.offer())
-		return session, client
+	placed := func(t *testing.T, r *rig) *Jingle {
+		session := r.alice.NewJingle(number)
+		session.Send(mapping.SessionInitiate, webClient(t).with(codecs{PCMU}, nil).offer())
+		return session
 	}
 	taken := func(t *testing.T, r *rig) *Jingle {
-		c := &call{t: t, jingle: r.alice.Proceed(), client: webClient(t)}
-		c.accept()
-		return c.jingle
+		session := r.alice.Proceed()
+		session.Send(mapping.SessionAccept, webClient(t).answer(session.Expect(mapping.SessionInitiate).Session))
+		return session
 	}
 	for name, c := range map[string]struct {
 		calls   bool
@@ -213,29 +213,32 @@ func TestRacesWithSIPp(t *testing.T) {
 		client  func(*testing.T, *rig)
 	}{
 		"cancel-crosses-200": {false, "cancelled", func(t *testing.T, r *rig) {
-			session, _ := placed(t, r)
+			session := placed(t, r)
 			session.Expect(mapping.SessionInfo)
 			session.Terminate(mapping.Cancel)
 		}},
 		"two-forks-answer": {false, "completed", func(t *testing.T, r *rig) {
-			session, _ := placed(t, r)
+			session := placed(t, r)
 			session.Expect(mapping.SessionAccept)
 			session.Expect(mapping.SessionTerminate)
 		}},
 		"reliable-183-empty-200": {false, "completed", func(t *testing.T, r *rig) {
-			session, _ := placed(t, r)
+			session := placed(t, r)
 			expectEqual(t, "the codec of the 183", codecNames(session.Expect(mapping.SessionAccept).Session.Media[audio]), "PCMU")
 			session.Terminate(mapping.Success)
 		}},
 		"200-overtakes-180": {false, "completed", func(t *testing.T, r *rig) {
-			session, _ := placed(t, r)
+			session := placed(t, r)
 			session.Expect(mapping.SessionAccept)
 			session.Expect(mapping.SessionTerminate)
 		}},
-		"reliable-ringing-and-timer": {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Expect(mapping.SessionTerminate) }},
-		"reinvite-overtakes-ack":     {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Expect(mapping.SessionTerminate) }},
-		"cancel-after-200":           {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Expect(mapping.SessionTerminate) }},
-		"no-offer":                   {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Terminate(mapping.Success) }},
+		"reliable-ringing-and-timer": {true, "completed", func(t *testing.T, r *rig) {
+			r.AwaitEntry("PRACK")
+			taken(t, r).Expect(mapping.SessionTerminate)
+		}},
+		"reinvite-overtakes-ack": {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Expect(mapping.SessionTerminate) }},
+		"cancel-after-200":       {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Expect(mapping.SessionTerminate) }},
+		"no-offer":               {true, "completed", func(t *testing.T, r *rig) { taken(t, r).Terminate(mapping.Success) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withRig(t, func(t *testing.T, r *rig) {

@@ -430,7 +430,6 @@ func TestOddStanzasCostNoCall(t *testing.T) {
 			strings.Repeat("<a>", 200) + strings.Repeat("</a>", 200):    "policy-violation",
 			"<a>" + strings.Repeat("x", 1<<20) + "</a>":                 "policy-violation",
 		} {
-			t.Logf("%.40q", payload)
 			expectEqual(t, fmt.Sprintf("the reply to %.60q", payload), condition(r.alice.Ask(door, "set", payload)()), want)
 		}
 		r.xmpp.Send("<iq type='get' from='☃@" + UserDomain + "' to='" + door + "' id='1'/><iq/><unknown/><message to='x@elsewhere.test' from='" + alice + "'><body>1</body></message>")

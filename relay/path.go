@@ -161,7 +161,7 @@ func (p *path) handle(d udpio.Datagram) {
 		p.handleDTLS(d)
 	case d.Data[0]>>6 != 2:
 		p.session.drop(dropMalformed)
-	case !p.readable():
+	case !p.readable() || p.ice != nil && !p.peer.IsValid() && !p.ice.validated(d.From): // pion answers a check before it tells us
 		p.keepEarly(d)
 	case !p.expects(d):
 		p.session.drop(dropStranger)

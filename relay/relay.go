@@ -34,8 +34,8 @@ type Config struct {
 	// Floating says that the addresses move between machines. Nothing is sent while this machine lacks them.
 	Floating            bool
 	FirstPort, LastPort uint16
-	// Reserved are the gateway's other UDP ports, at which no peer may aim media.
-	Reserved []uint16
+	// Reserved are the gateway's other sockets, at which no peer may aim media.
+	Reserved []netip.AddrPort
 	// FFmpeg is the program that converts codecs, for streams that ask for it.
 	FFmpeg string
 	// Portable forgoes the system's fast path.
@@ -74,9 +74,6 @@ func New(config Config) (*Relay, error) {
 	r := &Relay{
 		config: config, ports: newPortPool(config.FirstPort, config.LastPort), epoch: time.Now().Add(-time.Hour),
 		sessions: map[*Session]struct{}{}, stop: make(chan struct{}),
-		guard: netguard.New(config.Addresses, func(port uint16) bool {
-			return config.FirstPort <= port && port <= config.LastPort || slices.Contains(config.Reserved, port)
-		}),
 	}
 	for _, ip := range config.Addresses {
 		switch {
@@ -88,6 +85,14 @@ func New(config Config) (*Relay, error) {
 			r.bind = append(r.bind, netip.IPv6Unspecified())
 		}
 	}
+	var own []netguard.Ports
+	for _, ip := range r.bind {
+		own = append(own, netguard.Ports{IP: ip, First: config.FirstPort, Last: config.LastPort})
+	}
+	for _, socket := range config.Reserved {
+		own = append(own, netguard.Ports{IP: socket.Addr(), First: socket.Port(), Last: socket.Port()})
+	}
+	r.guard = netguard.New(config.Addresses, own)
 	var err error
 	if r.certificate, err = selfsign.GenerateSelfSigned(); err == nil {
 		r.privateKey, err = x509.MarshalPKCS8PrivateKey(r.certificate.PrivateKey)

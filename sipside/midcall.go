@@ -72,6 +72,7 @@ func (l *Leg) handleRequest(r *incoming) {
 			return
 		}
 		l.ringing.timer.Stop()
+		l.note("PRACK")
 		r.reply(sip.StatusOK)
 	default:
 		r.replyToOther()

@@ -7,7 +7,7 @@ package sipside
 import (
 	"context"
 	"log/slog"
-	"slices"
+	"net/netip"
 	"sync"
 
 	"github.com/emiago/sipgo/sip"
@@ -59,10 +59,11 @@ func Listen(config Config) (*Server, error) {
 		s.transport.close()
 		return nil, err
 	}
-	s.guard = netguard.New(config.Addresses, func(port uint16) bool {
-		return config.MediaPorts[0] <= port && port <= config.MediaPorts[1] ||
-			slices.ContainsFunc(s.transport.listeners, func(l *listener) bool { return l.Address.Port() == port })
-	})
+	own := []netguard.Ports{{IP: netip.IPv4Unspecified(), First: config.MediaPorts[0], Last: config.MediaPorts[1]}}
+	for _, l := range s.transport.listeners {
+		own = append(own, netguard.Ports{IP: l.Address.Addr(), First: l.Address.Port(), Last: l.Address.Port()})
+	}
+	s.guard = netguard.New(config.Addresses, own)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.loop = mailbox.Start(func(stack string) { s.log.Error("a fault in the SIP side; please report it", "stack", stack) })
 	s.loop.Wait(func() {

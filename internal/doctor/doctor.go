@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -141,15 +142,15 @@ func (d doctor) database(ctx context.Context) (taken bool) {
 
 // writable tries the folder, or the nearest one above it that exists.
 func writable(dir string) error {
-	for at := dir; ; at = at[:max(strings.LastIndexByte(at, os.PathSeparator), 1)] {
-		file, err := os.CreateTemp(at, ".doctor")
-		if err == nil {
-			_, _ = file.Close(), os.Remove(file.Name())
-			return nil
-		} else if !errors.Is(err, os.ErrNotExist) || len(at) == 1 {
-			return fmt.Errorf("%s cannot be written (%w): set data_dir to a folder that this user can write to", dir, errors.Unwrap(err))
-		}
+	at := dir
+	for _, err := os.Stat(at); errors.Is(err, os.ErrNotExist) && at != filepath.Dir(at); _, err = os.Stat(at) {
+		at = filepath.Dir(at)
 	}
+	file, err := os.CreateTemp(at, ".doctor")
+	if err != nil {
+		return fmt.Errorf("%s cannot be written (%w): set data_dir to a folder that this user can write to", dir, errors.Unwrap(err))
+	}
+	return errors.Join(file.Close(), os.Remove(file.Name()))
 }
 
 func (d doctor) address() {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -96,7 +97,7 @@ func (g *gateway) start(ctx context.Context, t *term) error {
 	}
 	t.relay, err = relay.New(relay.Config{
 		Addresses: s.Media.Addresses(), Floating: s.Media.Floating, FirstPort: s.Media.Ports[0], LastPort: s.Media.Ports[1],
-		Reserved: convert(t.sip.Listeners(), func(l sipside.Listener) uint16 { return l.Address.Port() }),
+		Reserved: convert(t.sip.Listeners(), func(l sipside.Listener) netip.AddrPort { return l.Address }),
 		FFmpeg:   g.ffmpeg, Logger: g.Logger, Metrics: t.registry,
 	})
 	if err != nil {

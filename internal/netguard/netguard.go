@@ -10,13 +10,25 @@ import (
 
 // Guard keeps signalling from aiming packets at the gateway itself or at addresses that no peer can have.
 type Guard struct {
-	own     []netip.Addr
-	ownPort func(uint16) bool
+	announced, local []netip.Addr
+	own              []Ports
 }
 
-// New makes a guard for a gateway that announces the given addresses, and listens on the ports that ownPort reports.
-func New(announced []netip.Addr, ownPort func(uint16) bool) Guard {
-	return Guard{own: slices.Concat(announced, Local()), ownPort: ownPort}
+// Ports is a range on which the gateway listens, at an address that may be unspecified.
+type Ports struct {
+	IP          netip.Addr
+	First, Last uint16
+}
+
+// New makes a guard for a gateway that announces the given addresses.
+func New(announced []netip.Addr, own []Ports) Guard { return Guard{announced, Local(), own} }
+
+// isOwn leaves room for a PBX that has the same port on another address of this machine.
+func (g Guard) isOwn(ip netip.Addr, port uint16) bool {
+	return slices.ContainsFunc(g.own, func(p Ports) bool {
+		return p.First <= port && port <= p.Last && (ip == p.IP || slices.Contains(g.announced, ip) ||
+			p.IP.IsUnspecified() && (ip.IsLoopback() || slices.Contains(g.local, ip)))
+	})
 }
 
 // Check says why a peer that signals from the given address may not name the target. The source may be unknown.
@@ -27,7 +39,7 @@ func (g Guard) Check(target netip.AddrPort, source netip.Addr) error {
 		return errors.New("a remote peer named a loopback address")
 	case target.Port() == 0 || !ip.IsLoopback() && (!ip.IsGlobalUnicast() || ip.Is4() && ip.As4()[0] == 0):
 		return errors.New("the address is unspecified, multicast, broadcast or link-local")
-	case g.ownPort(target.Port()) && (ip.IsLoopback() || slices.Contains(g.own, ip)):
+	case g.isOwn(ip, target.Port()):
 		return errors.New("the address is one of the gateway's own ports")
 	}
 	return nil

@@ -37,6 +37,18 @@ function noise() {
   return canvas.captureStream().getVideoTracks()[0];
 }
 
+// As the answerer, Chromium sends the offer's first codec whatever its own preferences, so it must not see the others.
+function hideOtherCodecs() {
+  const original = RTCPeerConnection.prototype.setRemoteDescription;
+  RTCPeerConnection.prototype.setRemoteDescription = function ({ type, sdp }) {
+    for (const [, id, name] of sdp.matchAll(/^a=rtpmap:(\d+) ([^/]+)/gm)) {
+      if (options.codecs.some(c => c.endsWith(`/${name}`))) continue;
+      sdp = sdp.replace(new RegExp(`^a=(rtpmap|fmtp|rtcp-fb):${id} .*\r\n`, 'gm'), '').replace(new RegExp(`^(m=\\S+ \\S+ .*) ${id}\\b`, 'gm'), '$1');
+    }
+    return original.call(this, { type, sdp });
+  };
+}
+
 async function attach(session) {
   call = { session, infos: [] };
   for (const track of camera.getTracks()) {
@@ -75,6 +87,7 @@ window.client = {
     xmpp = XMPP.createClient({ jid, resource, password, transports: { websocket, bosh: false } });
     xmpp.jingle.resetICEServers(); // the default is a public STUN server
     if (options.proposals) speakProposals();
+    if (options.codecs) hideOtherCodecs();
     camera = await navigator.mediaDevices.getUserMedia({
       audio: { echoCancellation: false, noiseSuppression: false, autoGainControl: false },
       video: !options.noise && { width: 320, height: 240, frameRate: 15 },

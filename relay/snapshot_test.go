@@ -1,0 +1,120 @@
+package relay
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pion/rtcp"
+	"github.com/pion/rtp"
+
+	. "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
+)
+
+var secure = setup{client: WebRTC, phone: MediaOptions{Suite: mapping.SuiteCM80}, clientCodec: PCMU}
+
+// resume goes on from a snapshot that has been through the store.
+func (r *rig) resume(snapshot Snapshot) {
+	var stored Snapshot
+	Check(r.t, json.Unmarshal(Must(json.Marshal(snapshot))(r.t), &stored))
+	r.session = Must(r.relay.Resume(stored, r.plan, r.events.Put))(r.t)
+	r.apply()
+}
+
+func TestNoIndexIsUsedTwiceAcrossCrashesAndRollovers(t *testing.T) {
+	each(t, secure, func(t *testing.T, r *rig) {
+		var last uint16
+		var index, total uint64
+		sequence, rtcpIndex := uint16(65530), uint32(0)
+		pass := func(n int) {
+			for range n {
+				sequence++
+				r.client.Send(&rtp.Packet{Header: rtp.Header{Version: 2, SSRC: 5, SequenceNumber: sequence}, Payload: []byte{1}})
+				p := r.phone.RTP.Take(t, "a packet that the phone can decrypt", func(p *rtp.Packet) bool { return len(p.Payload) > 0 })
+				if step := p.SequenceNumber - last; total > 0 && (step == 0 || step >= 1<<15) {
+					t.Fatalf("%d follows %d", p.SequenceNumber, last)
+				}
+				index, last, total = index+uint64(p.SequenceNumber-last), p.SequenceNumber, total+1
+			}
+		}
+		pass(2)
+		for range 6 {
+			snapshot := r.session.Snapshot()
+			pass(5) // which the snapshot knows nothing of. The client's own numbers roll over here.
+			r.session.do(func() {
+				e := r.session.ends[SIP]
+				expect(t, "the SRTCP index having risen", e.out.rtcpIndex >= rtcpIndex, true)
+				e.sendFeedback(&rtcp.PictureLossIndication{})
+				rtcpIndex = e.out.rtcpIndex
+			})
+			Feedback[*rtcp.PictureLossIndication](r.phone)
+			r.session.Detach()
+			r.resume(snapshot)
+			pass(2)
+			r.phone.Reaches(r.client, PCMU)
+		}
+		expect(t, "the gateway's numbers having rolled over", index > 1<<16, true)
+	})
+}
+
+func TestHandOverLeavesNoGap(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.client.Send(r.client.Packet(PCMU.ID, 0, false, []byte{1}))
+	before := r.phone.Next()
+	r.resume(r.session.Detach())
+	r.client.Send(r.client.Packet(PCMU.ID, 160, false, []byte{2}))
+	expectUnbroken(t, []*rtp.Packet{before, r.phone.Next()})
+	expect(t, "the packets counted", r.session.Stats()[SIP].Audio.Sent, 2)
+}
+
+func TestIdleStreamFollowsManyCrashes(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.client.Reaches(r.phone, PCMU)
+	for range 4 {
+		snapshot := r.session.Snapshot()
+		r.session.Detach()
+		r.phone.RTP.Drain()
+		r.resume(snapshot)
+		r.phone.RTP.Take(t, "padding", func(p *rtp.Packet) bool { return len(p.Payload) == 0 })
+	}
+	r.client.Reaches(r.phone, PCMU)
+}
+
+func TestSessionKeepsBelowWhatASuccessorWouldUse(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.phone.Tap()
+	stored := r.session.Snapshot()
+	r.session.do(func() { r.session.ends[SIP].out.next += claimedIndexes - 2 })
+	send := func() { r.client.Send(r.client.Packet(PCMU.ID, 0, false, []byte{1})) }
+	for range 5 {
+		send()
+	}
+	r.awaitDrops(dropLate, 3)
+	take(r.phone, 2)
+	expect(t, "the last index", binary.BigEndian.Uint16(r.phone.Wire.Drain()[1][2:]), uint16(stored.state.Ends[SIP].Next+claimedIndexes-1))
+
+	// A newer snapshot frees it only once that is known to be stored.
+	newer := r.session.Snapshot()
+	send()
+	r.awaitDrops(dropLate, 4)
+	r.session.Saved(newer)
+	r.client.Reaches(r.phone, PCMU)
+
+	// So does the passing of the time in which any could be resumed.
+	r.session.do(func() {
+		r.session.ends[SIP].out.next += claimedIndexes
+		r.session.claims[0].taken = time.Now().Add(-ResumeWindow - clockSkew)
+	})
+	r.client.Reaches(r.phone, PCMU)
+}
+
+func TestOldSnapshotIsRefused(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	snapshot := r.session.Detach()
+	snapshot.state.Taken = time.Now().Add(-ResumeWindow - time.Second)
+	_, err := r.relay.Resume(snapshot, r.plan, nil)
+	expect(t, "the refusal", err != nil && strings.Contains(err.Error(), "last saved 41s ago"), true)
+}
