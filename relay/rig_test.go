@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"flag"
 	"log/slog"
 	"net/netip"
 	"testing"
@@ -14,7 +15,10 @@ import (
 	"jinglesip/mapping"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "3711") // the command line may choose another
+	goleak.VerifyTestMain(m)
+}
 
 const loopback = "127.0.0.1"
 

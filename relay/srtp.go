@@ -71,13 +71,16 @@ func (p *path) setKeys(k keys) (err error) {
 // cipher is SRTP and SRTCP in one direction.
 type cipher struct {
 	context *srtp.Context
-	header  rtcp.Header
-	sources []uint32
+	// keystream encrypts RTP payloads with AES-CM, for which the context only authenticates. With GCM it is nil.
+	keystream *keystream
+	header    rtcp.Header
+	sources   []uint32
 	// unsure lists the sources of a resumed call whose sequence may have rolled over while nobody listened.
 	unsure []uint32
 }
 
 const (
+	fixedHeader  = 12
 	replayWindow = 1024
 	// maxSources bounds pion's state, which it keeps for every SSRC that it has ever authenticated.
 	maxSources = 64
@@ -89,11 +92,18 @@ func newCipher(profile srtp.ProtectionProfile, k masterKey) (*cipher, error) {
 	if k.Key == nil {
 		return nil, nil
 	}
-	context, err := srtp.CreateContext(k.Key, k.Salt, profile, srtp.SRTPReplayProtection(replayWindow), srtp.SRTCPReplayProtection(64))
-	if err != nil {
+	c, options := new(cipher), []srtp.ContextOption{srtp.SRTPReplayProtection(replayWindow), srtp.SRTCPReplayProtection(64)}
+	var err error
+	if profile == srtp.ProtectionProfileAes128CmHmacSha1_80 || profile == srtp.ProtectionProfileAes128CmHmacSha1_32 {
+		if c.keystream, err = newKeystream(k); err != nil {
+			return nil, err
+		}
+		options = append(options, srtp.SRTPNoEncryption(), srtp.SRTPReplayDetectorFactory(c.keystream.newDetector))
+	}
+	if c.context, err = srtp.CreateContext(k.Key, k.Salt, profile, options...); err != nil {
 		return nil, err
 	}
-	return &cipher{context: context}, nil
+	return c, nil
 }
 
 // admit reports whether a source is known, or may become so.
@@ -106,7 +116,7 @@ func (c *cipher) admit(ssrc uint32) (known bool, err error) {
 
 // openRTP decrypts in place.
 func (c *cipher) openRTP(packet []byte, header *rtp.Header) ([]byte, error) {
-	if len(packet) < 12 {
+	if len(packet) < fixedHeader {
 		return nil, errors.New("the packet is shorter than an RTP header")
 	}
 	ssrc := binary.BigEndian.Uint32(packet[8:])
@@ -117,9 +127,21 @@ func (c *cipher) openRTP(packet []byte, header *rtp.Header) ([]byte, error) {
 	if slices.Contains(c.unsure, ssrc) {
 		return c.openAfterResume(packet, header, ssrc)
 	}
-	plain, err := c.context.DecryptRTP(packet, packet, header)
+	plain, err := c.decryptRTP(packet, packet, header)
 	if err == nil && !known {
 		c.sources = append(c.sources, ssrc)
+	}
+	return plain, err
+}
+
+func (c *cipher) decryptRTP(space, packet []byte, header *rtp.Header) ([]byte, error) {
+	plain, err := c.context.DecryptRTP(space, packet, header)
+	if err != nil || c.keystream == nil {
+		return plain, err
+	}
+	n, err := header.Unmarshal(plain)
+	if err == nil {
+		c.keystream.apply(plain[n:], header.SSRC, c.keystream.checked)
 	}
 	return plain, err
 }
@@ -128,7 +150,7 @@ func (c *cipher) openAfterResume(packet []byte, header *rtp.Header, ssrc uint32)
 	stored, _ := c.context.ROC(ssrc)
 	for _, roc := range []uint32{stored, stored + 1} {
 		c.context.SetROC(ssrc, roc)
-		if plain, err = c.context.DecryptRTP(nil, packet, header); err == nil {
+		if plain, err = c.decryptRTP(nil, packet, header); err == nil {
 			c.unsure = slices.DeleteFunc(c.unsure, func(s uint32) bool { return s == ssrc })
 			return plain, nil
 		}
@@ -150,8 +172,12 @@ func (c *cipher) openRTCP(packet []byte) ([]byte, error) {
 	return plain, err
 }
 
-// sealRTP encrypts in place, under exactly the given index. The packet must have room for the tag.
+// sealRTP encrypts in place, under exactly the given index. The packet must have only the fixed header, and room for
+// the tag.
 func (c *cipher) sealRTP(packet []byte, header *rtp.Header, ssrc uint32, index uint64) ([]byte, error) {
+	if c.keystream != nil {
+		c.keystream.apply(packet[fixedHeader:], ssrc, index)
+	}
 	c.context.SetROC(ssrc, uint32(index>>16))
 	return c.context.EncryptRTP(packet, packet, header)
 }
