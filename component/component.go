@@ -24,8 +24,6 @@ type Config struct {
 	Server, Domain, Secret string
 	// UserDomains are those whose users may call and subscribe.
 	UserDomains []string
-	// Keepalive is the silence after which the server is pinged, and then given up. Zero stands for 10 s.
-	Keepalive time.Duration
 	// MayJoin, if set, is asked before each attempt to connect.
 	MayJoin func() bool
 
@@ -38,6 +36,9 @@ type Config struct {
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+
+	// keepalive is the silence after which the server is pinged, and then given up. Zero stands for 10 s.
+	keepalive time.Duration
 }
 
 // The causes of refusing a stanza.

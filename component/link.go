@@ -60,7 +60,7 @@ func connect(ctx context.Context, config Config) (*stream, error) {
 		return nil, fmt.Errorf("no XMPP server answers at %s (%w): start it, or set xmpp.server to its component port", config.Server, cmp.Or(errors.Unwrap(err), err))
 	}
 	s := &stream{
-		conn:     &meteredConn{Conn: conn, patience: cmp.Or(config.Keepalive, 10*time.Second)},
+		conn:     &meteredConn{Conn: conn, patience: cmp.Or(config.keepalive, 10*time.Second)},
 		outgoing: mailbox.New[*xmltree.Element](), unread: make(chan struct{}),
 	}
 	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })

@@ -190,7 +190,9 @@ func TestBenchConversion(t *testing.T) {
 		start, before := time.Now(), cpuTime(t, r.Process.Process.Pid)
 		for i, clip := range clips {
 			clip.Codec = ends[i].codec(video)
-			playing.Go(func() { arrived[i], delays[i] = play(clip, ends[i].media[video], ends[1-i].media[video], ends[1-i].codec(video)) })
+			playing.Go(func() {
+				arrived[i], delays[i] = play(clip, ends[i].media[video], ends[1-i].media[video], ends[1-i].codec(video))
+			})
 		}
 		playing.Wait()
 		spent, length, memory := cpuTime(t, r.Process.Process.Pid)-before, time.Since(start), 0.0

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"math"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -8,6 +9,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/pion/rtcp"
+	"github.com/pion/rtp"
 
 	. "jinglesip/internal/testpeer"
 )
@@ -85,6 +89,58 @@ func TestConversionSurvivesTrouble(t *testing.T) {
 }
 
 func h264Phone(t *testing.T) *party { return plainPhone(t).with(codecs{PCMU}, codecs{H264}) }
+
+func TestConversionKeepsOrderAndTime(t *testing.T) {
+	const frames, soundStart, ntp = 30, 5000, 7000 << 32
+	withRig(t, func(t *testing.T, r *rig) {
+		clip, c := NewClip(t, H264, 2*frames), r.fromXMPP(webClient(t).with(codecs{Opus}, codecs{VP8}), h264Phone(t))
+		sound, picture, client := c.phone.media[audio], c.phone.media[video], c.client.media[video]
+		clip.Codec = c.phone.codec(video)
+		arrived, last := Clip{Codec: VP8}, [2]*rtp.Packet{}
+		for frame := range frames {
+			packets := clip.Packets(picture, frame)
+			if frame > 0 && len(packets) > 2 {
+				packets[0], packets[2] = packets[2], packets[0]
+			}
+			picture.Send(packets...)
+			if frame > 0 { // a decoder may keep a frame until it sees the next
+				before := last[video]
+				if last[video] = arrived.Record(client); before != nil && (last[video].Timestamp-before.Timestamp+90)/180 != (FrameTicks+90)/180 {
+					t.Errorf("frame %d comes %d ticks after the last", frame, last[video].Timestamp-before.Timestamp)
+				}
+			}
+		}
+		if psnr := arrived.PSNR(t); psnr < 32 {
+			t.Errorf("the picture has a PSNR of %.1f dB", psnr)
+		}
+
+		// The phone says that its sound begins half a second before its picture.
+		for i := range uint32(25) {
+			sound.Send(sound.Packet(PCMU.ID, soundStart+160*i, false, make([]byte, 160)))
+		}
+		last[audio] = client.RTP.Take(t, "sound", func(p *rtp.Packet) bool { return p.PayloadType == Opus.ID })
+		sound.SendRTCP(&rtcp.SenderReport{SSRC: sound.SSRC, NTPTime: ntp, RTPTime: soundStart + 4000})
+		picture.SendRTCP(&rtcp.SenderReport{SSRC: picture.SSRC, NTPTime: ntp})
+		more := 0
+		Until(t, "the reports to put the first sound half a second before the first picture", func() bool {
+			for i := range 2 { // only a stream that flows has reports
+				picture.Send(clip.Packets(picture, frames+more)...)
+				sound.Send(sound.Packet(PCMU.ID, soundStart+160*uint32(25+more), i == 0, make([]byte, 160)))
+				more = min(more+1, frames-1)
+			}
+			var sampled [2]float64
+			for k, p := range last {
+				report := client.RTCP.Take(t, "a sender report", func(m rtcp.Packet) bool {
+					report, ok := m.(*rtcp.SenderReport)
+					return ok && report.SSRC == p.SSRC
+				}).(*rtcp.SenderReport)
+				sampled[k] = float64(report.NTPTime)/(1<<32) + float64(int32(p.Timestamp-report.RTPTime))/[]float64{48000, 90000}[k]
+			}
+			return math.Abs(sampled[video]-(frames-2)/30.0-sampled[audio]-0.5) < 0.03
+		})
+		c.hangUp()
+	}, conversions)
+}
 
 func TestCodecsThatNeedConversionComeLast(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {

@@ -164,9 +164,9 @@ func (c *call) bye() {
 }
 
 // pickUp answers the INVITE.
-func (c *call) pickUp(headers ...string) {
+func (c *call) pickUp() {
 	c.t.Helper()
-	c.dialog.Reply(c.dialog.Invite, "200 OK", c.phone.answer(c.dialog.Invite.SDP(c.t)).SDP(), headers...)
+	c.dialog.Reply(c.dialog.Invite, "200 OK", c.phone.answer(c.dialog.Invite.SDP(c.t)).SDP())
 	c.dialog.Expect("ACK")
 	c.phone.connect(false)
 }

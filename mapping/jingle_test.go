@@ -41,9 +41,9 @@ func v09(content, payloads, transport string) string {
 		<description xmlns='http://www.xmpp.org/extensions/xep-0180.html#ns'>%s</description>%s</content></jingle>`, content, payloads, transport)
 }
 
-func current(description, transport string) string {
+func current(description string) string {
 	return fmt.Sprintf(`<jingle xmlns='urn:xmpp:jingle:1' action='session-initiate' sid='s'><content name='0'>
-		<description xmlns='urn:xmpp:jingle:apps:rtp:1' media='video'>%s</description>%s</content></jingle>`, description, transport)
+		<description xmlns='urn:xmpp:jingle:apps:rtp:1' media='video'>%s</description></content></jingle>`, description)
 }
 
 const (
@@ -79,16 +79,16 @@ var toSDP = map[string]struct {
 	"sound of 2008": {strings.ReplaceAll(v013("", "", "<payload-type id='97' name='speex'/><payload-type id='18'/>", rawUDP), "video-rtp", "audio-rtp"),
 		[]string{"m=audio 9000 RTP/AVP 97 18", "speex/8000"}},
 	"Monal's spelling": {current(`<payload-type id='96' name='H264' clockrate='90000'><parameter name='packetization_mode' value='1'/><parameter name='level_asymmetry_allowed' value='true'/>
-		<parameter name='profile_level_id' value='4382751'/><parameter name='profile_level_id' value='4382751'/></payload-type>`, ""),
+		<parameter name='profile_level_id' value='4382751'/><parameter name='profile_level_id' value='4382751'/></payload-type>`),
 		[]string{"a=fmtp:96 packetization-mode=1;level-asymmetry-allowed=1;profile-level-id=42e01f\r\n"}},
-	"Movim's bandwidth, and StanzaJS's bare fmtp": {current("<payload-type id='63' name='red'><parameter name='111/111'/></payload-type><bandwidth type='AS' value='300'/>", ""),
+	"Movim's bandwidth, and StanzaJS's bare fmtp": {current("<payload-type id='63' name='red'><parameter name='111/111'/></payload-type><bandwidth type='AS' value='300'/>"),
 		[]string{"a=fmtp:63 111/111\r\n", "b=AS:300\r\n"}},
-	"prefixed namespaces": {current(`<payload-type id='96' name='VP8' xmlns:f='urn:xmpp:jingle:apps:rtp:rtcp-fb:0'><f:rtcp-fb type='nack' subtype='pli'/></payload-type>`, ""),
+	"prefixed namespaces": {current(`<payload-type id='96' name='VP8' xmlns:f='urn:xmpp:jingle:apps:rtp:rtcp-fb:0'><f:rtcp-fb type='nack' subtype='pli'/></payload-type>`),
 		[]string{"a=rtcp-fb:96 nack pli\r\n"}},
-	"keys that are required": {current(nv+"<encryption required='true'><crypto tag='1' crypto-suite='S' key-params='inline:k'/></encryption>", ""),
+	"keys that are required": {current(nv + "<encryption required='true'><crypto tag='1' crypto-suite='S' key-params='inline:k'/></encryption>"),
 		[]string{" RTP/SAVP 28", "a=crypto:1 S inline:k\r\n"}},
-	"the initiator alone sends": {strings.Replace(current(nv, ""), "name='0'", "name='0' senders='initiator'", 1), []string{"a=sendonly"}},
-	"the same in an answer":     {strings.NewReplacer("name='0'", "name='0' senders='initiator'", "session-initiate", "session-accept").Replace(current(nv, "")), []string{"a=recvonly"}},
+	"the initiator alone sends": {strings.Replace(current(nv), "name='0'", "name='0' senders='initiator'", 1), []string{"a=sendonly"}},
+	"the same in an answer":     {strings.NewReplacer("name='0'", "name='0' senders='initiator'", "session-initiate", "session-accept").Replace(current(nv)), []string{"a=recvonly"}},
 }
 
 func TestJingleToSDP(t *testing.T) {
@@ -116,7 +116,7 @@ func TestFaultsAreNamed(t *testing.T) {
 		v013("profile='TCP/MSRP'", "", nv, ""):                                                      "not one of RTP",
 		v013("", "", strings.Repeat(nv, 5000), ""):                                                  "4096 elements",
 		v013("", "", nv, strings.Replace(rawUDP, "9000", "0", 1)):                                   "not an IP address and a port",
-		strings.Replace(current(nv, ""), "</jingle>", "<content name='0'/></jingle>", 1):            `two contents are named "0"`,
+		strings.Replace(current(nv), "</jingle>", "<content name='0'/></jingle>", 1):                `two contents are named "0"`,
 		sdpContent("v=0", "m=video 1 RTP/AVP 28\na=mid:b"):                                          "differs from its a=mid",
 		sdpContent("v=0", "m=video 1 RTP/AVP 28\nm=audio 1 RTP/AVP 0"):                              "has 2 m= lines",
 		sdpContent("m=audio 1 RTP/AVP 0", ""):                                                       "<session/> holds an m= line",

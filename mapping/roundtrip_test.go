@@ -113,7 +113,10 @@ func TestSDPToJingleAndBackIsTheSame(t *testing.T) {
 
 func TestAddressToJIDAndBackIsTheSame(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		a := Address{User: text(t, `([a-z]é|[a-z0-9+*#])([a-z0-9+*# "&'/:<>\\%;]|\\40|\\5c){0,12}[a-z]`), Host: draw(t, "", "pbx.example.net", "192.0.2.1:5070", "[2001:db8::1]")}
+		a := Address{User: text(t, `[a-z0-9+*#]([a-z0-9+*# "&'/:<>\\%;]|\\40|\\5c){0,12}[a-z]`), Host: draw(t, "", "pbx.example.net", "192.0.2.1:5070", "[2001:db8::1]")}
+		if !strings.Contains(a.Host, "[") && draw(t, false, true) { // beyond ASCII, a JID must begin and end with a letter or a digit
+			a.User = "é" + a.User
+		}
 		contact, err := a.JID("sip.example.org")
 		back, errBack := AddressOf(strings.TrimSuffix(contact, "@sip.example.org"))
 		if err != nil || errBack != nil || back != a || UnescapeUser(EscapeUser(a.User)) != a.User {

@@ -35,13 +35,13 @@ func splitSDP(body string) []section {
 }
 
 // first returns the value of the section's first line of a type.
-func (s section) first(kind string) (string, bool) {
+func (s section) first(kind string) string {
 	for _, line := range s {
 		if value, ok := strings.CutPrefix(line, kind+"="); ok {
-			return strings.TrimSpace(value), true
+			return strings.TrimSpace(value)
 		}
 	}
-	return "", false
+	return ""
 }
 
 // attributes returns the section's a= lines. pion/sdp refuses a whole body for one line out of order or out of its
@@ -86,7 +86,7 @@ func (s section) bandwidth() (list []Bandwidth) {
 
 // connection reads the c= line into t, and leaves t alone where there is none.
 func (s section) connection(t *Transport) {
-	value, _ := s.first("c")
+	value := s.first("c")
 	if fields := strings.Fields(value); len(fields) >= 3 {
 		address, _, _ := strings.Cut(fields[2], "/")
 		if t.IP, t.Host = parseIP(address), ""; !t.IP.IsValid() {
@@ -97,7 +97,7 @@ func (s section) connection(t *Transport) {
 
 // origin counts fields from the right, since devices put spaces in the user name.
 func (s section) origin() Origin {
-	value, _ := s.first("o")
+	value := s.first("o")
 	f := strings.Fields(value)
 	n := len(f)
 	if n < 5 {

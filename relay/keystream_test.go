@@ -51,7 +51,7 @@ func TestCipherAgreesWithPion(t *testing.T) {
 				return plain, Must(pion.EncryptRTP(nil, plain, nil))(t)
 			}
 			if rapid.Bool().Draw(r, "padded") {
-				p.Header.Padding, p.Header.PaddingSize = true, 4
+				p.Padding, p.Header.PaddingSize = true, 4
 			}
 			plain, wanted := theirs()
 			if sealed, err := sealer.sealRTP(plain, new(rtp.Header), ssrc, index); !bytes.Equal(sealed, wanted) {

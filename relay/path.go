@@ -196,8 +196,9 @@ func (p *path) releaseEarly() {
 }
 
 func (p *path) handleRTP(d udpio.Datagram) {
-	data, err := d.Data, error(nil)
+	data := d.Data
 	if p.decrypt != nil {
+		var err error
 		if data, err = p.decrypt.openRTP(data, &p.header); err != nil {
 			p.session.drop(dropUnauthentic)
 			return
@@ -226,8 +227,9 @@ func (p *path) handleRTP(d udpio.Datagram) {
 }
 
 func (p *path) handleRTCP(d udpio.Datagram) {
-	data, err := d.Data, error(nil)
+	data := d.Data
 	if p.decrypt != nil {
+		var err error
 		if data, err = p.decrypt.openRTCP(data); err != nil {
 			p.session.drop(dropUnauthentic)
 			return

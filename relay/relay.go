@@ -37,11 +37,11 @@ type Config struct {
 	// Reserved are the gateway's other sockets, at which no peer may aim media.
 	Reserved []netip.AddrPort
 	// FFmpeg is the program that converts codecs, for streams that ask for it.
-	FFmpeg string
-	// Portable forgoes the system's fast path.
-	Portable bool
-	Logger   *slog.Logger
-	Metrics  prometheus.Registerer
+	FFmpeg  string
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+
+	portable bool // forgoes the fast path, so that tests reach the other
 }
 
 // Relay owns the media ports. It is safe for concurrent use.
@@ -103,7 +103,7 @@ func New(config Config) (*Relay, error) {
 	if r.network, err = stdnet.NewNet(); err != nil {
 		return nil, fmt.Errorf("listing the network interfaces: %w", err)
 	}
-	if config.Portable {
+	if config.portable {
 		r.poller = udpio.NewPortable()
 	} else {
 		r.poller = udpio.New()

@@ -26,7 +26,7 @@ func newRelay(t testing.TB, portable bool) *Relay { return newRelayAt(t, 24000, 
 
 func newRelayAt(t testing.TB, port uint16, portable bool) *Relay {
 	r := Must(New(Config{
-		Addresses: []netip.Addr{netip.MustParseAddr(loopback)}, FirstPort: port, LastPort: port + 999, Portable: portable, Logger: slog.New(slog.DiscardHandler),
+		Addresses: []netip.Addr{netip.MustParseAddr(loopback)}, FirstPort: port, LastPort: port + 999, portable: portable, Logger: slog.New(slog.DiscardHandler),
 	}))(t)
 	t.Cleanup(r.Close)
 	return r

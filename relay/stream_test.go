@@ -56,7 +56,7 @@ func TestLostSoundLeavesAGapThatALatePacketFills(t *testing.T) {
 func TestPaddingDoesNotReachThePhone(t *testing.T) {
 	each(t, setup{clientCodec: VP8}, func(t *testing.T, r *rig) {
 		sent := frames(r.client, 3)
-		sent[1].Payload, sent[1].Header.Padding, sent[1].Header.PaddingSize = nil, true, 200
+		sent[1].Payload, sent[1].Padding, sent[1].Header.PaddingSize = nil, true, 200
 		r.client.Send(sent...)
 		expectUnbroken(t, take(r.phone, 2))
 	})

@@ -32,7 +32,7 @@ func TestEveryTransportCarriesRTPAndRTCP(t *testing.T) {
 				var sent []*rtp.Packet
 				for i, size := range []int{1200, 1200, 1200, 700, 1200, 1201, 11, 3000} {
 					p := r.client.Packet(VP8.ID, 0, i == 7, append(Keyframe(), bytes.Repeat([]byte{byte(i)}, size)...))
-					p.CSRC, p.Header.Padding, p.Header.PaddingSize = []uint32{9}, true, 5
+					p.CSRC, p.Padding, p.Header.PaddingSize = []uint32{9}, true, 5
 					Check(t, p.SetExtension(1, []byte{7}))
 					sent = append(sent, p)
 				}

@@ -9,8 +9,8 @@ import (
 	"jinglesip/store"
 )
 
-// DefaultLimit is how many past calls are listed unless more are asked for.
-const DefaultLimit = 50
+// defaultLimit is how many past calls are listed unless more are asked for.
+const defaultLimit = 50
 
 func respond[T any](w http.ResponseWriter, value T, err error) {
 	if err != nil {
@@ -28,7 +28,7 @@ func (s server) routeAPI(mux *http.ServeMux) {
 		respond(w, phones, err)
 	})
 	mux.HandleFunc("GET /api/calls", func(w http.ResponseWriter, r *http.Request) {
-		limit, err := strconv.ParseUint(cmp.Or(r.URL.Query().Get("limit"), strconv.Itoa(DefaultLimit)), 10, 20)
+		limit, err := strconv.ParseUint(cmp.Or(r.URL.Query().Get("limit"), strconv.Itoa(defaultLimit)), 10, 20)
 		if err != nil {
 			http.Error(w, "limit must be a number below a million", http.StatusBadRequest)
 			return

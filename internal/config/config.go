@@ -128,15 +128,15 @@ type Trunk struct {
 	Register bool           `key:"register"`
 	CallerID string         `key:"caller_id"`
 	Patterns []string       `key:"patterns"`
-	Probe    *time.Duration `key:"probe"` // nil: DefaultProbe
+	Probe    *time.Duration `key:"probe"` // nil: defaultProbe
 	Peer
 }
 
-// DefaultProbe is the time between OPTIONS requests to a trunk.
-const DefaultProbe = 30 * time.Second
+// defaultProbe is the time between OPTIONS requests to a trunk.
+const defaultProbe = 30 * time.Second
 
-// Defaults is the settings before any are read. Those that depend on the machine are filled in afterwards.
-func Defaults() Config {
+// defaults is the settings before any are read. Those that depend on the machine are filled in afterwards.
+func defaults() Config {
 	everywhere := netip.AddrPortFrom(netip.IPv4Unspecified(), 5060)
 	return Config{
 		Media: Media{Ports: PortRange{20000, 29999}, Timeout: 30 * time.Second, FFmpeg: "ffmpeg", MaxConversions: 4},

@@ -25,7 +25,7 @@ func Load(path string, environment []string) (*Config, error) {
 	if err != nil && (path != DefaultPath || !errors.Is(err, fs.ErrNotExist)) {
 		return nil, fmt.Errorf("the config file %s cannot be read (%w): name it with --config, or write one with jinglesip init", path, errors.Unwrap(err))
 	}
-	l := loader{config: Defaults(), file: path, places: map[string]string{}}
+	l := loader{config: defaults(), file: path, places: map[string]string{}}
 	if err = l.readFile(data); err == nil {
 		err = l.readEnvironment(environment)
 	}

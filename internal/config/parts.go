@@ -33,7 +33,7 @@ func (c *Config) Peers() (peers sipside.Peers, err error) {
 	for _, t := range c.SIP.Trunks {
 		trunk := sipside.Trunk{
 			Name: t.Name, URI: t.URI, Trust: t.Trust, Username: t.Username, Password: t.Password,
-			Register: t.Register, CallerID: t.CallerID, Probe: DefaultProbe,
+			Register: t.Register, CallerID: t.CallerID, Probe: defaultProbe,
 		}
 		if t.Probe != nil {
 			trunk.Probe = *t.Probe

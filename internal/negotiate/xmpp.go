@@ -187,7 +187,7 @@ func (m *Media) TakeClientOffer(client mapping.Abilities, offer mapping.Session)
 // Asking reports whether the SIP end is being asked about the client's codecs, which the client's answer must await.
 func (m *Media) Asking() bool { return m.Wide[0] || m.Wide[1] }
 
-func (m *Media) answerLine(k int, offer *mapping.Media) (mapping.Media, error) {
+func (m *Media) answerLine(k int, offer *mapping.Media) error {
 	if other := m.XMPP.local(1 - k); other != nil && slices.Contains(m.XMPP.Remote.Bundle, other.Name) && slices.Contains(m.XMPP.Remote.Bundle, offer.Name) {
 		m.XMPP.Ports[k] = m.XMPP.Ports[1-k]
 	}
@@ -212,7 +212,7 @@ func (m *Media) answerLine(k int, offer *mapping.Media) (mapping.Media, error) {
 	if m.XMPP.Local.Media = append(slices.Clip(m.XMPP.Local.Media), line); slices.Contains(m.XMPP.Remote.Bundle, line.Name) {
 		m.XMPP.Local.Bundle = append(slices.Clip(m.XMPP.Local.Bundle), line.Name)
 	}
-	return line, err
+	return err
 }
 
 // AnswerClient accepts each medium in the client's order, with one codec. It accepts video that the SIP end cannot
@@ -228,7 +228,7 @@ func (m *Media) AnswerClient() (mapping.Session, error) {
 	for i := range m.XMPP.Remote.Media {
 		for k := range kinds {
 			if offer := &m.XMPP.Remote.Media[i]; offer == m.remote(relay.XMPP, k) {
-				if _, err := m.answerLine(k, offer); err != nil {
+				if err := m.answerLine(k, offer); err != nil {
 					return mapping.Session{}, err
 				}
 			}
@@ -308,7 +308,7 @@ func (m *Media) AnswerAdded(name string) (mapping.Session, error) {
 				m.XMPP.Codecs[k] = mapping.Codec{}
 				return mapping.Session{}, errors.New(m.Streams[k].Why)
 			}
-			_, err := m.answerLine(k, line)
+			err := m.answerLine(k, line)
 			return m.XMPP.Local, err
 		}
 	}

@@ -302,6 +302,11 @@ func Keyframe() []byte {
 	return append([]byte{0x10, 0x10, 0x02, 0x00, 0x9d, 0x01, 0x2a, 0x40, 0x01, 0xf0, 0x00}, rand.Text()...)
 }
 
+// HasPayload matches a packet by its payload.
+func HasPayload(payload []byte) func(*rtp.Packet) bool {
+	return func(p *rtp.Packet) bool { return bytes.Equal(p.Payload, payload) }
+}
+
 // Reaches sends packets until one arrives whole at another end, and returns it as it arrived.
 func (m *Media) Reaches(other *Media, c mapping.Codec) *rtp.Packet {
 	m.t.Helper()
@@ -311,7 +316,7 @@ func (m *Media) Reaches(other *Media, c mapping.Codec) *rtp.Packet {
 	}
 	for deadline := time.Now().Add(Patience); time.Now().Before(deadline); {
 		m.Send(m.Packet(c.ID, uint32(time.Now().UnixMilli()*int64(c.ClockRate)/1000), true, payload))
-		if packet, found := other.RTP.Poll(20*time.Millisecond, func(p *rtp.Packet) bool { return bytes.Equal(p.Payload, payload) }); found {
+		if packet, found := other.RTP.Poll(20*time.Millisecond, HasPayload(payload)); found {
 			return packet
 		}
 	}

@@ -141,13 +141,6 @@ func (s *ScriptedServer) User(t T, jid string, features ...string) *User {
 	return u
 }
 
-// Forget drops all of a user's devices.
-func (s *ScriptedServer) Forget(u *User) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.users, bare(u.JID))
-}
-
 // User is one scripted device. It answers discovery, and acknowledges every other request unless Refuse says otherwise.
 type User struct {
 	JID   string

@@ -12,13 +12,13 @@ import (
 
 // Limits on one tree. A browser's offer has about 250 elements in 6 levels and 12 kB.
 const (
-	MaxDepth    = 32
-	MaxElements = 4096
-	MaxBytes    = 256 << 10
+	maxDepth    = 32
+	maxElements = 4096
+	maxBytes    = 256 << 10
 )
 
 // ErrTooLarge says that an element passes one of the limits.
-var ErrTooLarge = fmt.Errorf("the element has more than %d levels, %d elements or %d bytes", MaxDepth, MaxElements, MaxBytes)
+var ErrTooLarge = fmt.Errorf("the element has more than %d levels, %d elements or %d bytes", maxDepth, maxElements, maxBytes)
 
 // Read reads the first element of r.
 func Read(r xml.TokenReader) (*Element, error) {
@@ -57,7 +57,7 @@ func ReadRest(start xml.StartElement, r xml.TokenReader) (*Element, error) {
 		case xml.EndElement:
 			path = path[:len(path)-1]
 		}
-		if len(path) > MaxDepth || elements > MaxElements || size > MaxBytes {
+		if len(path) > maxDepth || elements > maxElements || size > maxBytes {
 			root.Children, root.Text = nil, ""
 			return root, cmp.Or(skip(r, len(path)), ErrTooLarge)
 		}

@@ -1,0 +1,59 @@
+package component
+
+import (
+	"log/slog"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	peer "jinglesip/internal/testpeer"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// logLines is a log that a test can wait on.
+type logLines struct{ peer.Inbox[string] }
+
+func (l *logLines) Write(line []byte) (int, error) {
+	l.Put(string(line))
+	return len(line), nil
+}
+
+func (l *logLines) await(t *testing.T, text string) {
+	t.Helper()
+	l.Take(t, text, func(line string) bool { return strings.Contains(line, text) })
+}
+
+func start(t *testing.T, server string, keepalive time.Duration) (*Component, *logLines) {
+	log := new(logLines)
+	c := New(Config{Server: server, Domain: peer.Domain, Secret: peer.Secret, keepalive: keepalive, Logger: slog.New(slog.NewTextHandler(log, nil))})
+	c.Start()
+	t.Cleanup(c.Close)
+	return c, log
+}
+
+func TestLinkKeepsTryingAtTheStartAndAfterALoss(t *testing.T) {
+	listener := peer.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
+	c, log := start(t, listener.Addr().String(), 0)
+	peer.Check(t, peer.Must(listener.Accept())(t).Close())
+	log.await(t, "does not take the component")
+	peer.Check(t, listener.Close())
+	server := peer.StartScriptedServer(t, listener.Addr().String())
+	server.Joins.Take(t, "the first handshake", nil)
+	server.Disconnect()
+	log.await(t, "the connection was lost")
+	server.Joins.Take(t, "the second handshake", nil)
+	peer.Until(t, "the link to count as up", func() bool { return c.Fault() == nil })
+}
+
+func TestDeadLinkIsNoticed(t *testing.T) {
+	server := peer.StartScriptedServer(t, "127.0.0.1:0")
+	server.Deaf.Store(true)
+	_, log := start(t, server.Address, 300*time.Millisecond)
+	server.Joins.Take(t, "the first handshake", nil)
+	log.await(t, "the server does not answer pings")
+	server.Joins.Take(t, "the second handshake", nil)
+}

@@ -1,0 +1,237 @@
+package call
+
+import (
+	"context"
+	"flag"
+	"log/slog"
+	"net/netip"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/goleak"
+
+	"jinglesip/component"
+	"jinglesip/internal/config"
+	. "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
+	"jinglesip/relay"
+	"jinglesip/sipside"
+	"jinglesip/store"
+)
+
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "166") // the command line may choose others
+	_ = flag.Set("rapid.checks", "1000")
+	goleak.VerifyTestMain(m)
+}
+
+func settings(t testing.TB, text string) *config.Config {
+	const required = `xmpp = {server = "127.0.0.1:5347", domain = "sip.example.test", secret = "s", user_domains = ["example.test", "other.test"]}
+		media.address = "127.0.0.1"
+		`
+	return Must(config.Load(WriteFile(t, t.TempDir(), "jinglesip.toml", required+text), nil))(t)
+}
+
+// world is all that a manager talks to but the relay, which is real. Its lock covers its legs too.
+type world struct {
+	*Manager
+	registry *prometheus.Registry
+
+	mu      sync.Mutex
+	xmpp    []*xmppLeg
+	sip     []*sipLeg
+	commits []func()
+	live    map[string][]byte
+	records []store.Record
+	faults  []string
+}
+
+// newRelay sends nothing if the address is not this machine's.
+func newRelay(t testing.TB, address string, firstPort uint16) (*relay.Relay, *prometheus.Registry) {
+	registry := prometheus.NewRegistry()
+	r := Must(relay.New(relay.Config{
+		Addresses: []netip.Addr{netip.MustParseAddr(address)}, Floating: true, FirstPort: firstPort, LastPort: firstPort + 999,
+		Logger: slog.New(slog.DiscardHandler), Metrics: registry,
+	}))(t)
+	t.Cleanup(r.Close)
+	return r, registry
+}
+
+func newWorld(s *config.Config, r *relay.Relay, registry *prometheus.Registry) *world {
+	w := &world{live: map[string][]byte{}, registry: registry}
+	logger := slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: slog.LevelError}))
+	w.Manager = NewManager(Config{Settings: s, Networks: w, Relay: r, Store: w, Logger: logger})
+	return w
+}
+
+func (w *world) locked(f func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	f()
+}
+
+func (w *world) Write(line []byte) (int, error) {
+	w.locked(func() { w.faults = append(w.faults, string(line)) })
+	return len(line), nil
+}
+
+// settle returns once the calls have handled what they were sent, and what that has brought about.
+func (w *world) settle(calls []*call) {
+	for range 3 {
+		for _, c := range calls {
+			c.loop.Wait(func() {})
+		}
+	}
+}
+
+func (w *world) commit() {
+	var commits []func()
+	w.locked(func() { commits, w.commits = w.commits, nil })
+	for _, committed := range commits {
+		committed()
+	}
+}
+
+// finish stops the manager, and lists what is wrong or left over.
+func (w *world) finish(calls int) string {
+	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	defer cancel()
+	w.Stop(ctx, HangUp)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	require := func(ok bool, fault string) {
+		if !ok {
+			w.faults = append(w.faults, fault)
+		}
+	}
+	for _, l := range w.xmpp {
+		require(l.endedOnce(), "an XMPP leg has not ended once")
+	}
+	for _, l := range w.sip {
+		require(l.endedOnce(), "a SIP leg has not ended once")
+	}
+	ports := map[string]float64{}
+	families, _ := w.registry.Gather()
+	for _, f := range families {
+		ports[f.GetName()] = f.GetMetric()[0].GetGauge().GetValue()
+	}
+	require(ports["jinglesip_media_ports_free"] == 1000, "ports are left")
+	require(len(w.records) == calls && len(w.live) == 0, "a call has not exactly one record, or is still stored as live")
+	require(len(w.calls)+len(w.byCaller) == 0 && w.conversions == 0, "a call still counts against a limit")
+	return strings.Join(w.faults, "\n")
+}
+
+func (w *world) Fault() error                  { return nil }
+func (w *world) XMPPFault() error              { return nil }
+func (w *world) Trunks() []sipside.TrunkStatus { return nil }
+
+func (w *world) SaveCall(r store.Record, state []byte, committed func()) {
+	w.locked(func() {
+		if w.live[r.ID] = state; committed != nil {
+			w.commits = append(w.commits, committed)
+		}
+	})
+}
+
+func (w *world) EndCall(r store.Record) {
+	w.locked(func() {
+		delete(w.live, r.ID)
+		w.records = append(w.records, r)
+	})
+}
+
+func (w *world) addXMPP(l *xmppLeg) *xmppLeg {
+	w.locked(func() { l.world, w.xmpp = w, append(w.xmpp, l) })
+	return l
+}
+
+func (w *world) addSIP(l *sipLeg) *sipLeg {
+	w.locked(func() { l.world, w.sip = w, append(w.sip, l) })
+	return l
+}
+
+func (w *world) DialXMPP(_ component.Call, notify func(component.Event)) XMPPLeg {
+	return w.addXMPP(&xmppLeg{notify: notify, ringing: true})
+}
+
+func (w *world) ResumeXMPP(s component.Session, remote mapping.Session, notify func(component.Event)) XMPPLeg {
+	return w.addXMPP(&xmppLeg{notify: notify, stored: s, remote: remote, leg: leg{up: true}})
+}
+
+func (w *world) DialSIP(c sipside.Call, notify func(sipside.Event)) SIPLeg {
+	return w.addSIP(&sipLeg{notify: notify, leg: leg{offer: &c.Offer}})
+}
+
+func (w *world) ResumeSIP(d sipside.Dialog, notify func(sipside.Event)) SIPLeg {
+	return w.addSIP(&sipLeg{notify: notify, stored: d, leg: leg{up: true}})
+}
+
+type leg struct {
+	world *world
+	offer *mapping.Session // the gateway's, until it is answered
+	up    bool
+	gone  bool // by its own party's doing
+	ends  int
+}
+
+func (l *leg) Ring() {}
+
+func (l *leg) endedOnce() bool { return l.ends == 1 || l.ends == 0 && l.gone }
+
+func (l *leg) end() { l.world.locked(func() { l.ends++ }) }
+
+func (l *leg) offered(s mapping.Session) { l.world.locked(func() { l.offer = &s }) }
+
+type xmppLeg struct {
+	leg
+	notify    func(component.Event)
+	stored    component.Session
+	remote    mapping.Session
+	ringing   bool
+	proceeded bool
+	adding    string
+}
+
+func (l *xmppLeg) Proceed()                              { l.world.locked(func() { l.proceeded = true }) }
+func (l *xmppLeg) Initiate(_ string, s mapping.Session)  { l.offered(s) }
+func (l *xmppLeg) Accept(mapping.Session)                { l.world.locked(func() { l.up = true }) }
+func (l *xmppLeg) Connected()                            {}
+func (l *xmppLeg) Restart(mapping.Session)               {}
+func (l *xmppLeg) AcceptContent(mapping.Session, string) {}
+func (l *xmppLeg) RejectContent(string)                  {}
+func (l *xmppLeg) Inform(mapping.Info)                   {}
+func (l *xmppLeg) End(mapping.Reason)                    { l.end() }
+func (l *xmppLeg) Session() component.Session            { return l.stored }
+func (l *xmppLeg) Detach() component.Session             { l.end(); return l.stored }
+
+func (l *xmppLeg) AddContent(_ mapping.Session, name string) {
+	l.world.locked(func() { l.adding = name })
+}
+
+type sipLeg struct {
+	leg
+	notify         func(sipside.Event)
+	stored         sipside.Dialog
+	pending        bool // the peer's request awaits the gateway's answer
+	wantsOffer     bool
+	unacknowledged bool
+}
+
+func (l *sipLeg) Refuse(int, string)      { l.world.locked(func() { l.pending = false }) }
+func (l *sipLeg) Offer(s mapping.Session) { l.offered(s) }
+func (l *sipLeg) SendTone(mapping.Tone)   {}
+func (l *sipLeg) RequestKeyframe()        {}
+func (l *sipLeg) Probe()                  {}
+func (l *sipLeg) End(int, string)         { l.end() }
+func (l *sipLeg) Dialog() sipside.Dialog  { return l.stored }
+func (l *sipLeg) Detach() sipside.Dialog  { l.end(); return l.stored }
+
+func (l *sipLeg) Answer(s mapping.Session) {
+	l.world.locked(func() {
+		if l.pending, l.unacknowledged = false, !l.up && !l.wantsOffer; l.wantsOffer {
+			l.offer = &s
+		}
+	})
+}

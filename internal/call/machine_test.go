@@ -1,0 +1,220 @@
+package call
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"jinglesip/component"
+	. "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
+	"jinglesip/relay"
+	"jinglesip/sipside"
+	"jinglesip/store"
+)
+
+// player picks among the events that each leg's protocol allows at the moment.
+type player struct {
+	*world
+	t     *rapid.T
+	media *Media
+	all   []*call
+}
+
+func pick[V any](t *rapid.T, choices ...V) V { return rapid.SampledFrom(choices).Draw(t, "choice") }
+
+var anyClient = mapping.Abilities{Dialect: mapping.Current, Audio: true, Video: true, DTMF: true}
+
+func (p *player) offer() (s mapping.Session) {
+	s.Media = []mapping.Media{p.media.Line(mapping.Audio, pick(p.t, PCMU, PCMU, Opus, mapping.Codec{ID: 18, Name: "G729", ClockRate: 8000}), Tones)}
+	if pick(p.t, true, false) {
+		s.Media = append(s.Media, p.media.Line(mapping.Video, pick(p.t, VP8, H264)))
+	}
+	s.Media[0].Direction = pick(p.t, mapping.SendRecv, mapping.SendRecv, mapping.SendOnly, mapping.Inactive)
+	return s
+}
+
+func (p *player) answer(offer mapping.Session) (s mapping.Session) {
+	for _, offered := range offer.Media {
+		line := p.media.Answer(offered, pick(p.t, append(slices.Clone(offered.Codecs), PCMA)...))
+		line.Refused = offered.Refused || rapid.IntRange(0, 9).Draw(p.t, "refusal") == 9
+		s.Media = append(s.Media, line)
+	}
+	return s
+}
+
+type moves map[string]func()
+
+func (m moves) add(name string, possible bool, move func()) {
+	if possible {
+		m[name] = move
+	}
+}
+
+func (p *player) xmppMoves(m moves, l *xmppLeg) {
+	m.add("client proceeds", l.ringing, func() {
+		l.ringing = false
+		l.notify(component.Event{Type: component.OfferWanted, Client: anyClient, Direct: pick(p.t, false, true)})
+	})
+	m.add("client offers", l.proceeded && l.remote.Media == nil, func() {
+		l.remote = p.offer()
+		l.notify(component.Event{Type: component.Offered, Client: anyClient, Remote: l.remote})
+	})
+	m.add("client accepts", l.offer != nil && !l.up, func() {
+		l.remote, l.up = p.answer(*l.offer), true
+		l.notify(component.Event{Type: component.Accepted, Device: "alice@example.test/one", Client: anyClient, Local: *l.offer, Remote: l.remote})
+	})
+	m.add("client informs", l.remote.Media != nil, func() {
+		info := mapping.Info{Name: pick(p.t, mapping.InfoHold, mapping.InfoUnhold, mapping.InfoMute, mapping.InfoDTMF), Tone: mapping.Tone{Key: '1'}}
+		l.notify(component.Event{Type: component.Informed, Info: info})
+	})
+	m.add("client adds or removes video", l.up, func() {
+		if len(l.remote.Media) > 1 {
+			l.remote.Media = l.remote.Media[:1:1]
+			l.notify(component.Event{Type: component.Changed, Remote: l.remote})
+		} else {
+			l.remote.Media = append(slices.Clone(l.remote.Media), p.media.Line(mapping.Video, VP8))
+			l.notify(component.Event{Type: component.Added, Remote: l.remote, Content: "video"})
+		}
+	})
+	m.add("client refuses video", l.adding != "", func() {
+		l.notify(component.Event{Type: component.Refused, Content: l.adding})
+		l.adding = ""
+	})
+}
+
+func (p *player) sipMoves(m moves, l *sipLeg) {
+	m.add("phone rings", l.offer != nil && !l.up && !l.wantsOffer, func() {
+		l.notify(sipside.Event{Type: sipside.Ringing, Local: l.offer, Remote: pick(p.t, nil, new(p.answer(*l.offer))), Source: p.media.Address().Addr()})
+	})
+	m.add("phone answers", l.offer != nil, func() {
+		l.notify(sipside.Event{Type: sipside.Answered, Local: l.offer, Remote: new(p.answer(*l.offer)), Source: p.media.Address().Addr()})
+		l.offer, l.up, l.wantsOffer = nil, true, false
+	})
+	m.add("phone refuses the offer", l.offer != nil && l.up && !l.wantsOffer, func() {
+		l.offer = nil
+		l.notify(sipside.Event{Type: sipside.Refused, Status: 488})
+	})
+	m.add("phone acknowledges", l.unacknowledged, func() {
+		l.unacknowledged, l.up = false, true
+		l.notify(sipside.Event{Type: sipside.Confirmed})
+	})
+	m.add("phone offers", l.up && !l.pending && l.offer == nil, func() {
+		remote := pick(p.t, new(p.offer()), nil)
+		l.pending, l.wantsOffer = true, remote == nil
+		l.notify(sipside.Event{Type: sipside.Offered, Remote: remote, Source: p.media.Address().Addr()})
+	})
+	m.add("phone sends INFO", l.up, func() {
+		l.notify(sipside.Event{Type: pick(p.t, sipside.ToneReceived, sipside.KeyframeRequested), Tone: mapping.Tone{Key: '#'}})
+	})
+}
+
+// endings may come at any moment, also from a leg that the gateway has just ended.
+func (p *player) endings(m moves) {
+	for _, l := range p.xmpp {
+		m.add("client hangs up", !l.gone, func() {
+			l.gone = true
+			l.notify(component.Event{Type: component.Ended, Reason: mapping.Reason{Condition: pick(p.t, mapping.Success, mapping.Busy, mapping.FailedTransport)}})
+		})
+	}
+	for _, l := range p.sip {
+		m.add("phone hangs up", !l.gone, func() {
+			l.gone = true
+			l.notify(sipside.Event{Type: sipside.Ended, Status: pick(p.t, 200, 503, 486, 302), Redirects: pick(p.t, nil, []mapping.Address{{User: "300"}})})
+		})
+	}
+	c := p.all[len(p.all)-1]
+	m["media fails"] = func() { c.relayEvents(relay.Event{Type: relay.Failed, Side: pick(p.t, relay.XMPP, relay.SIP)}) }
+}
+
+func (p *player) begin() {
+	offer := pick(p.t, new(p.offer()), nil)
+	if callee := pick(p.t, "200", "200", "200", "echo"); pick(p.t, true, false) {
+		l := p.addXMPP(new(xmppLeg))
+		if offer != nil {
+			l.remote = *offer
+		}
+		l.notify = p.FromXMPP(l, component.Invite{Caller: "alice@example.test/one", Callee: callee, Kinds: kinds[:], Offer: offer, Client: anyClient})
+	} else {
+		l := p.addSIP(&sipLeg{pending: true, wantsOffer: offer == nil})
+		l.notify = p.FromSIP(l, sipside.Invite{Peer: sipside.Peer{Trunk: "a"}, Source: p.media.Address().Addr(), Caller: "7", Callee: mapping.Address{User: callee}, Offer: offer})
+	}
+	for ended := false; !ended && len(p.all) == 0; { // it is admitted on its own goroutine
+		p.all = p.Manager.all()
+		p.locked(func() { ended = len(p.records) > 0 })
+	}
+}
+
+// restart hands the call over to a new manager.
+func (p *player) restart() {
+	p.Stop(context.Background(), HandOver)
+	var saved []store.LiveCall
+	for id, state := range p.live {
+		saved = append(saved, store.LiveCall{Record: p.all[0].record, State: state})
+		delete(p.live, id)
+	}
+	p.Manager = NewManager(p.config)
+	p.Resume(saved)
+	p.all = append(p.all, p.Manager.all()...)
+}
+
+func (p *player) step() {
+	switch n := rapid.IntRange(0, 60).Draw(p.t, "kind of step"); n {
+	case 37:
+		p.HangUp(p.all[0].record.ID)
+	case 38, 39:
+		p.restart()
+	default:
+		m := moves{}
+		p.locked(func() {
+			m.add("the store commits", len(p.commits) > 0, p.commit)
+			for _, l := range p.xmpp {
+				if !l.gone && l.ends == 0 {
+					p.xmppMoves(m, l)
+				}
+			}
+			for _, l := range p.sip {
+				if !l.gone && l.ends == 0 {
+					p.sipMoves(m, l)
+				}
+			}
+			if n >= 40 && n < 44 || len(m) == 0 {
+				clear(m)
+				p.endings(m)
+			}
+		})
+		if name := pick(p.t, slices.Sorted(maps.Keys(m))...); name == "the store commits" {
+			p.commit()
+		} else {
+			p.locked(m[name])
+		}
+	}
+	p.settle(p.all)
+}
+
+func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
+	s := settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1"}, {name = "b", uri = "sip:127.0.0.2"}]`)
+	r, registry := newRelay(t, "127.0.0.1", 26000)
+	media, outcomes := NewMedia(t, "127.0.0.1", MediaOptions{}), map[string]int{}
+	rapid.Check(t, func(t *rapid.T) {
+		p := &player{world: newWorld(s, r, registry), t: t, media: media}
+		defer func() { p.Stop(context.Background(), Abandon) }()
+		p.begin()
+		p.settle(p.all)
+		for steps := rapid.IntRange(0, 40).Draw(t, "steps"); steps > 0 && len(p.all) > 0; steps-- {
+			p.step()
+		}
+		if faults := p.finish(1); faults != "" {
+			t.Fatal(faults)
+		}
+		outcomes[p.records[0].Outcome]++
+	})
+	for _, outcome := range []string{outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeBusy, outcomeFailed} {
+		if outcomes[outcome] == 0 {
+			t.Errorf("no call was %s, so the events do not reach far enough: %v", outcome, outcomes)
+		}
+	}
+}

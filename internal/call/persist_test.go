@@ -1,0 +1,87 @@
+package call
+
+import (
+	"encoding/json"
+	"os"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	. "jinglesip/internal/testpeer"
+	"jinglesip/store"
+)
+
+// The fixture is the state of a call that was up, as the first format has it. It must never be edited.
+func fixture(t testing.TB) []byte { return Must(os.ReadFile("testdata/state1.json"))(t) }
+
+// fixtureAddress is the gateway's in the fixture.
+const fixtureAddress = "10.99.0.1"
+
+var taken = regexp.MustCompile(`"taken": ?"[^"]*"`)
+
+func justSaved(state []byte) []store.LiveCall {
+	state = taken.ReplaceAll(state, []byte(`"taken":"`+time.Now().Format(time.RFC3339)+`"`))
+	return []store.LiveCall{{Record: store.Record{ID: "id", Direction: fromSIP, Answered: time.Now()}, State: state}}
+}
+
+// expectWithin allows for fields that a later version adds.
+func expectWithin(t *testing.T, path string, stored, kept any) {
+	fields, isObject := stored.(map[string]any)
+	items, isList := stored.([]any)
+	keptFields, _ := kept.(map[string]any)
+	switch keptItems, _ := kept.([]any); {
+	case isObject:
+		for name, value := range fields {
+			expectWithin(t, path+"."+name, value, keptFields[name])
+		}
+	case isList && len(items) == len(keptItems):
+		for i := range items {
+			expectWithin(t, path, items[i], keptItems[i])
+		}
+	case !reflect.DeepEqual(stored, kept):
+		t.Errorf("%s was stored as %v, and is read as %v", path, stored, kept)
+	}
+}
+
+func TestFirstFormatIsReadWhole(t *testing.T) {
+	var stored, kept any
+	Check(t, json.Unmarshal(fixture(t), &stored))
+	Check(t, json.Unmarshal(Must(json.Marshal(Must(decodeState(fixture(t)))(t)))(t), &kept))
+	expectWithin(t, "state", stored, kept)
+}
+
+func TestWhichStatesAreResumed(t *testing.T) {
+	r, registry := newRelay(t, fixtureAddress, 20000)
+	for cause, state := range map[string][]byte{
+		"the gateway was stopped": fixture(t), // so it had been resumed
+		"has version 2":           []byte(strings.Replace(string(fixture(t)), `"version": 1`, `"version": 2`, 1)),
+		"is damaged":              fixture(t)[:500],
+		"another store.key":       nil,
+	} {
+		w := newWorld(settings(t, ""), r, registry)
+		w.Resume(justSaved(state))
+		w.commit()
+		if faults := w.finish(1); faults != "" || !strings.Contains(w.records[0].Cause, cause) {
+			t.Errorf("wanted a call that ends with %q, and got %+v\n%s", cause, w.records, faults)
+		}
+	}
+}
+
+func FuzzState(f *testing.F) {
+	compact := regexp.MustCompile(`\n\s*`).ReplaceAll(fixture(f), nil)
+	f.Add(compact)
+	f.Add([]byte(`{"version":1,"connected":true,"session":{},"dialog":{},"relay":{"taken":"","links":[{"port":20000}]}}`))
+	r, registry := newRelay(f, fixtureAddress, 20000)
+	s := settings(f, "")
+	f.Fuzz(func(t *testing.T, state []byte) {
+		w := newWorld(s, r, registry)
+		w.Resume(justSaved(state))
+		w.commit()
+		w.Live()
+		if faults := w.finish(1); faults != "" {
+			t.Fatal(faults)
+		}
+	})
+}

@@ -1,0 +1,104 @@
+package config
+
+import (
+	"encoding/binary"
+	"os"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	peer "jinglesip/internal/testpeer"
+)
+
+const minimal = `media.address = "192.0.2.10"
+data_dir = "/data"
+[xmpp]
+server = "127.0.0.1:5347"
+domain = "sip.example.org"
+secret = "hidden-1234"
+user_domains = ["example.org"]
+`
+
+func load(t *testing.T, text string, environment ...string) (*Config, error) {
+	return Load(peer.WriteFile(t, t.TempDir(), "jinglesip.toml", text), environment)
+}
+
+func inUTF16(order binary.AppendByteOrder, text string) string {
+	var data []byte
+	for _, unit := range utf16.Encode([]rune(text)) {
+		data = order.AppendUint16(data, unit)
+	}
+	return string(data)
+}
+
+func TestFileIsReadAsPeopleSaveIt(t *testing.T) {
+	const text = minimal + "[[sip.phones]]\nuser = \"101\"\npassword = \"1234\" # für die Tür\n[extensions]\n\"100\" = [\"alice@example.org\"]\n"
+	want, windows := peer.Must(load(t, text))(t), "\ufeff"+strings.ReplaceAll(text, "\n", "\r\n")
+	for name, saved := range map[string]string{
+		"a BOM and CRLF": windows, "UTF-16": inUTF16(binary.LittleEndian, windows), "UTF-16, big end first": inUTF16(binary.BigEndian, windows),
+		"numbers without quotes": strings.NewReplacer(`"101"`, "101", `"1234"`, "1234", `"100"`, "100").Replace(text),
+		"capitals":               strings.NewReplacer("alice@example.org", "Alice@Example.ORG", "sip.example", "SIP.Example").Replace(text),
+		"one JID for a list":     strings.NewReplacer(`["alice@example.org"]`, `"alice@example.org"`, `["example.org"]`, `"example.org"`).Replace(text),
+		"no last line end":       strings.TrimSpace(text),
+	} {
+		if got, err := load(t, saved); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("with %s: %+v, %v", name, got, err)
+		}
+	}
+}
+
+func TestFaultsNameTheLineAndTheCause(t *testing.T) {
+	for more, want := range map[string]string{
+		`secrte = "hidden-1234"`:                                   `line 8: there is no setting "xmpp.secrte"; did you mean "xmpp.secret"?`,
+		`ports = "20000-20999"`:                                    `line 8: there is no setting "xmpp.ports"; did you mean "media.ports"?`,
+		"[[sip.phone]]":                                            `line 8: there is no setting "sip.phone"; did you mean "sip.phones"?`,
+		"[sip.phones]":                                             "line 8: write [[sip.phones]]",
+		"[[sip.phones]]\nuser = \"door\"":                          `line 8: sip.phones.password is missing for the phone "door"`,
+		"[[sip.phones]]\npassword = 0123":                          "so does a number that starts with 0",
+		"[[sip.phones]]\npassword = “hidden-1234”":                 "line 9: ",
+		"[calls]\nring_timeout = 30":                               "line 9: calls.ring_timeout must be a time with a unit",
+		"[calls]\nmax = 0":                                         "line 9: calls.max must be more than 0",
+		"[sip]\nlisten = [\"0.0.0.0:5060\"]":                       "line 9: sip.listen must be udp://",
+		"[sip]\nlisten = [\"tls://0.0.0.0:5061\"]":                 "needs sip.tls_certificate",
+		"[extensions]\n100 = [\"alice@example.com\"]":              "line 9: extensions.100 has \"alice@example.com\", which is not a bare JID in xmpp.user_domains",
+		"[[sip.trunks]]\nname = \"pbx\"\nuri = \"pbx.example\"":    "line 10: sip.trunks.uri is wrong",
+		"[[sip.phones]]\nuser = \"Echo\"\npassword = \"anything\"": `line 9: sip.phones.user "Echo" is taken`,
+	} {
+		if _, err := load(t, minimal+more); err == nil || !strings.Contains(err.Error(), want) || strings.ContainsAny(err.Error(), "\n") || strings.Contains(err.Error(), "hidden") {
+			t.Errorf("%q gives %v, not %q", more, err, want)
+		}
+	}
+}
+
+func TestEnvironmentWinsOverTheFile(t *testing.T) {
+	c := peer.Must(load(t, minimal, "JINGLESIP_XMPP_SECRET=a b", "JINGLESIP_XMPP_USER_DOMAINS=a.example,b.example", "JINGLESIP_STORE_RETENTION=7d", "JINGLESIP_CONFIG=x",
+		"JINGLESIP_SIP_PHONES_0_USER=door", "JINGLESIP_SIP_PHONES_0_PASSWORD=007", "JINGLESIP_EXTENSIONS_100=al@b.example"))(t)
+	got := []any{c.XMPP.Secret, c.Store.Key, c.XMPP.UserDomains, c.Store.Retention, c.SIP.Phones, c.Extensions["100"]}
+	if want := []any{"a b", "a b", []string{"a.example", "b.example"}, 7 * 24 * time.Hour, []Phone{{User: "door", Password: "007"}}, []string{"al@b.example"}}; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, not %v", got, want)
+	}
+	if _, err := load(t, minimal, "JINGLESIP_XMPP_SECRETS=x"); err == nil || !strings.Contains(err.Error(), "JINGLESIP_XMPP_SECRETS: there is no setting") {
+		t.Errorf("a misspelled variable gives %v", err)
+	}
+}
+
+func TestExampleShowsTheDefaults(t *testing.T) {
+	text := regexp.MustCompile(`(?m)^#(\S)`).ReplaceAllString(peer.Must(NewExample("example.org", "127.0.0.1:5347"))(t).File(), "$1")
+	got, want := peer.Must(load(t, text))(t), defaults()
+	want.Media.Address, want.SIP.Phones, want.SIP.Trunks = got.Media.Address, got.SIP.Phones, got.SIP.Trunks
+	if !reflect.DeepEqual([]any{got.Media, got.Calls, got.SIP, got.Store.Retention, got.HTTP.Listen}, []any{want.Media, want.Calls, want.SIP, want.Store.Retention, want.HTTP.Listen}) {
+		t.Errorf("the example has %+v, and the defaults are %+v", got, want)
+	}
+}
+
+func TestManualHasEverySetting(t *testing.T) {
+	manual := string(peer.Must(os.ReadFile("../../docs/configuration.md"))(t))
+	for _, key := range Keys() {
+		if short := strings.NewReplacer("sip.phones.", "", "sip.trunks.", "").Replace(key); !strings.Contains(manual, "| `"+short+"`") {
+			t.Errorf("docs/configuration.md has no row for %s", key)
+		}
+	}
+}

@@ -1,0 +1,30 @@
+package report
+
+import (
+	"encoding/csv"
+	"strings"
+	"testing"
+
+	"jinglesip/store"
+)
+
+func TestCallersNameStaysTextInASpreadsheet(t *testing.T) {
+	for name, want := range map[string]string{
+		"door": "door", "=1+1": "'=1+1", "+4930123": "'+4930123", "@SUM(A1)": "'@SUM(A1)", " -2": "' -2", "a;=1": "a;'=1", `"=1",x`: `'"=1",x`,
+	} {
+		var text strings.Builder
+		if err := WriteCSV(&text, []store.Record{{Caller: name}}); err != nil {
+			t.Fatal(err)
+		}
+		if rows, err := csv.NewReader(strings.NewReader(text.String())).ReadAll(); err != nil || len(rows) != 2 || rows[1][2] != want {
+			t.Errorf("%q becomes %q (%v), not %q", name, rows, err, want)
+		}
+	}
+}
+
+func TestCallersNameCannotSteerATerminal(t *testing.T) {
+	var text strings.Builder
+	if err := WriteCalls(&text, []store.Record{{Caller: "a\x1b[2J\nb\u009b"}}); err != nil || strings.ContainsAny(text.String(), "\x1b\u009b") || strings.Count(text.String(), "\n") != 2 {
+		t.Errorf("the table is %q (%v)", text.String(), err)
+	}
+}
