@@ -20,7 +20,6 @@ test:
 	@scripts/install-peers test
 	@$(MAKE) -s $(BROWSER)/node_modules/client.bundle.js
 	go test -race -count=1 $$(go list ./... | grep -v /e2e)
-	go test -count=1 -run Allocat ./relay
 	go test -race -count=1 -parallel 4 -timeout 20m ./e2e
 
 $(BROWSER)/node_modules/client.bundle.js: $(BROWSER)/client.js $(BROWSER)/package-lock.json

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"go.yaml.in/yaml/v3"
@@ -63,7 +64,9 @@ func TestPrometheusAnswersEveryPanelAndAlert(t *testing.T) {
 		dir, address := t.TempDir(), fmt.Sprint("127.0.0.1:", FreePort(t))
 		WriteFile(t, dir, "alerts.yml", string(shipped(t, "deploy/alerts.yml")))
 		settings := strings.NewReplacer("15s", "500ms", "127.0.0.1:9471", r.HTTP).Replace(string(shipped(t, "deploy/prometheus.yml")))
-		Start(t, Command(t, "prometheus", "--config.file", WriteFile(t, dir, "prometheus.yml", settings), "--storage.tsdb.path", dir, "--web.listen-address", address)).AwaitPort(address)
+		prometheus := Start(t, Command(t, "prometheus", "--config.file", WriteFile(t, dir, "prometheus.yml", settings), "--storage.tsdb.path", dir, "--web.listen-address", address))
+		defer prometheus.Stop(syscall.SIGKILL) // its connection has goroutines in the gateway
+		prometheus.AwaitPort(address)
 		results := func(query string) int {
 			var reply struct {
 				Error string

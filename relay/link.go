@@ -13,6 +13,7 @@ import (
 
 type link struct {
 	session *Session
+	ends    [2]*end // sound and picture, where they use this link
 	spec    Link
 	paths   []*path // RTP, and RTCP where its port is open
 	up      bool    // Connected has been reported for the present address and keys
@@ -64,7 +65,7 @@ func (l *link) apply(spec Link) error {
 		side.heardAt = l.session.now
 	}
 	before := l.spec
-	l.spec = spec
+	l.spec, l.ends = spec, [2]*end{}
 	for _, p := range l.paths {
 		if p.rtcp && spec.RTCPMux {
 			p.stopAgents()

@@ -30,9 +30,9 @@ type path struct {
 	// decrypt and encrypt are nil in the clear, and until the keys are known.
 	decrypt, encrypt *cipher
 
-	early          []udpio.Datagram
-	earlyBytes     int
-	header, sealed rtp.Header // reused for every packet in and out
+	early      []udpio.Datagram
+	earlyBytes int
+	header     rtp.Header // reused for every packet
 }
 
 func family(ip netip.Addr) int {
@@ -197,14 +197,13 @@ func (p *path) releaseEarly() {
 
 func (p *path) handleRTP(d udpio.Datagram) {
 	data := d.Data
-	if p.decrypt != nil {
-		var err error
-		if data, err = p.decrypt.openRTP(data, &p.header); err != nil {
+	n, err := p.header.Unmarshal(data)
+	if err == nil && p.decrypt != nil {
+		if data = p.decrypt.openRTP(data, n); data == nil {
 			p.session.drop(dropUnauthentic)
 			return
 		}
 	}
-	n, err := p.header.Unmarshal(data)
 	padding := 0
 	if p.header.Padding {
 		padding = int(data[len(data)-1])
@@ -213,8 +212,8 @@ func (p *path) handleRTP(d udpio.Datagram) {
 		p.session.drop(dropMalformed)
 		return
 	}
-	for _, e := range p.session.ends {
-		if e.link == p.link && e.routeOf[p.header.PayloadType] != 0 {
+	for _, e := range p.link.ends {
+		if e != nil && e.routeOf[p.header.PayloadType] != 0 {
 			p.accepted(d.From, p.header.SSRC)
 			if e.spec.TransportCC != 0 {
 				p.link.recordArrival(e, &p.header)

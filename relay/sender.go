@@ -112,11 +112,7 @@ func (e *end) write(p *packet, payloadType uint8, timestamp uint32, prefix []byt
 	}
 	data = append(append(data, prefix...), p.payload...)
 	if s.cipher != nil {
-		var err error
-		if data, err = s.cipher.sealRTP(data, &path.sealed, e.spec.SSRC, index); err != nil {
-			e.session.drop(dropSendFailed)
-			return
-		}
+		data = s.cipher.seal(data, fixedHeader, index)
 	}
 	s.packets, s.bytes, s.resumed = s.packets+1, s.bytes+uint64(len(prefix)+len(p.payload)), false
 	if s.keepsHistory {

@@ -149,6 +149,9 @@ func (s *Session) apply(plan Plan) error {
 	streams := [2]Stream{plan.Audio, plan.Video}
 	for i, e := range s.ends {
 		e.spec, e.link = streams[i/2].Ends[e.side], s.link(streams[i/2].Ends[e.side].Port)
+		if e.link != nil {
+			e.link.ends[i/2] = e
+		}
 		if plan.Echo {
 			e.peer = e
 		}

@@ -106,8 +106,8 @@ func (p *path) snapshot() pathState {
 	}
 	if p.decrypt != nil {
 		state.Rollovers = map[uint32]uint32{}
-		for _, ssrc := range p.decrypt.sources {
-			state.Rollovers[ssrc], _ = p.decrypt.context.ROC(ssrc)
+		for _, s := range p.decrypt.sources {
+			state.Rollovers[s.ssrc] = uint32(s.newest >> 16)
 		}
 	}
 	return state
@@ -167,8 +167,7 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 		}
 		for ssrc, roc := range state.Rollovers {
 			if c := p.decrypt; c != nil && len(c.sources) < maxSources {
-				c.context.SetROC(ssrc, roc)
-				c.sources, c.unsure = append(c.sources, ssrc), append(c.unsure, ssrc)
+				c.sources = append(c.sources, indexes{ssrc: ssrc, newest: uint64(roc) << 16})
 			}
 		}
 	}

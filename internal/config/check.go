@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
 	"mellium.im/xmpp/jid"
 
 	"jinglesip/internal/netguard"
@@ -140,7 +141,7 @@ func (c *checker) sip(s *SIP) {
 	taken := map[string]bool{}
 	for i := range s.Phones {
 		p, key := &s.Phones[i], fmt.Sprint("sip.phones.", i)
-		p.User = strings.TrimSpace(p.User)
+		p.User = norm.NFC.String(strings.TrimSpace(p.User))
 		_, err := mapping.Address{User: p.User}.JID("example.org")
 		c.require(err == nil && !strings.ContainsAny(p.User, `@"\;`), key+".user", `must be a name or a number, such as "door"`)
 		c.require(p.Password != "", key+".password", "is missing for the phone %q", p.User)

@@ -35,13 +35,14 @@ func inUTF16(order binary.AppendByteOrder, text string) string {
 }
 
 func TestFileIsReadAsPeopleSaveIt(t *testing.T) {
-	const text = minimal + "[[sip.phones]]\nuser = \"101\"\npassword = \"1234\" # für die Tür\n[extensions]\n\"100\" = [\"alice@example.org\"]\n"
+	const text = minimal + "[[sip.phones]]\nuser = \"101\"\npassword = \"1234\" \n[[sip.phones]]\nuser = \"tür\"\npassword = \"x\"\n[extensions]\n\"100\" = [\"alice@example.org\"]\n"
 	want, windows := peer.Must(load(t, text))(t), "\ufeff"+strings.ReplaceAll(text, "\n", "\r\n")
 	for name, saved := range map[string]string{
 		"a BOM and CRLF": windows, "UTF-16": inUTF16(binary.LittleEndian, windows), "UTF-16, big end first": inUTF16(binary.BigEndian, windows),
 		"numbers without quotes": strings.NewReplacer(`"101"`, "101", `"1234"`, "1234", `"100"`, "100").Replace(text),
 		"capitals":               strings.NewReplacer("alice@example.org", "Alice@Example.ORG", "sip.example", "SIP.Example").Replace(text),
 		"one JID for a list":     strings.NewReplacer(`["alice@example.org"]`, `"alice@example.org"`, `["example.org"]`, `"example.org"`).Replace(text),
+		"decomposed letters":     strings.ReplaceAll(text, "ü", "u\u0308"),
 		"no last line end":       strings.TrimSpace(text),
 	} {
 		if got, err := load(t, saved); err != nil || !reflect.DeepEqual(got, want) {
@@ -55,6 +56,7 @@ func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 		`secrte = "hidden-1234"`:                                   `line 8: there is no setting "xmpp.secrte"; did you mean "xmpp.secret"?`,
 		`ports = "20000-20999"`:                                    `line 8: there is no setting "xmpp.ports"; did you mean "media.ports"?`,
 		"[[sip.phone]]":                                            `line 8: there is no setting "sip.phone"; did you mean "sip.phones"?`,
+		"[log]\nlevel =\u00a0\"info\"":                             "line 9: there is a no-break space",
 		"[sip.phones]":                                             "line 8: write [[sip.phones]]",
 		"[[sip.phones]]\nuser = \"door\"":                          `line 8: sip.phones.password is missing for the phone "door"`,
 		"[[sip.phones]]\npassword = 0123":                          "so does a number that starts with 0",

@@ -56,7 +56,9 @@ func (l *loader) readFile(data []byte) error {
 		place := l.file
 		if syntax := new(toml.DecodeError); errors.As(err, &syntax) {
 			row, _ := syntax.Position()
-			place = l.line(row)
+			if place = l.line(row); strings.Contains(strings.Split(text, "\n")[row-1], "\u00a0") {
+				return fmt.Errorf("%s: there is a no-break space, as from a web page: type an ordinary space in its place", place)
+			}
 		}
 		return fmt.Errorf(`%s: %s (text needs straight double quotes, and so does a number that starts with 0)`, place, strings.TrimPrefix(err.Error(), "toml: "))
 	}

@@ -1,20 +1,25 @@
 package udpio
 
 import (
+	"encoding/binary"
+	"errors"
 	"net/netip"
 	"os"
-	"runtime"
 	"sync"
-	"unsafe"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 // New makes the fastest poller that the system has.
 func New() Poller {
-	p := new(epoller)
-	for range runtime.GOMAXPROCS(0) {
-		w, err := newWorker()
+	stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return NewPortable()
+	}
+	p := &epoller{stop: stop}
+	for range cores() {
+		w, err := newWorker(stop)
 		if err != nil {
 			p.Close()
 			return NewPortable()
@@ -27,6 +32,7 @@ func New() Poller {
 
 type epoller struct {
 	workers []*worker
+	stop    int // an eventfd in every worker's set
 	running sync.WaitGroup
 }
 
@@ -38,81 +44,79 @@ func (p *epoller) Listen(address netip.AddrPort, shard int, receive Receiver) (S
 	}
 	s.worker, s.receive = w, receive
 	w.mu.Lock()
+	w.sockets = append(w.sockets, make([]*socket, max(int(s.fd)+1-len(w.sockets), 0))...)
 	w.sockets[s.fd] = s
 	w.mu.Unlock()
-	if err := unix.EpollCtl(w.fd, unix.EPOLL_CTL_ADD, int(s.fd), &unix.EpollEvent{Events: unix.EPOLLIN, Fd: s.fd}); err != nil {
+	if err := w.watch(unix.EPOLL_CTL_ADD, int(s.fd), s.fd); err != nil {
 		s.Close()
-		return nil, os.NewSyscallError("epoll_ctl", err)
+		return nil, err
 	}
 	return s, nil
 }
 
 func (p *epoller) Close() {
-	for _, w := range p.workers {
-		_ = w.file.Close()
-	}
+	_, _ = unix.Write(p.stop, binary.NativeEndian.AppendUint64(nil, 1))
 	p.running.Wait()
+	for _, w := range p.workers {
+		_ = unix.Close(w.fd)
+	}
+	_ = unix.Close(p.stop)
 }
 
-// worker waits on an epoll set of its own, which in turn is in the runtime's poller. So it makes no call that blocks,
-// and the runtime never has to take its thread away.
+// stopEvent stands for the eventfd, where a socket has its descriptor.
+const stopEvent = -1
+
+// worker reads the sockets of one epoll set.
 type worker struct {
-	fd   int
-	file *os.File
+	fd int
 
 	mu      sync.Mutex
-	sockets map[int32]*socket
+	sockets []*socket // by descriptor
 
 	events [64]unix.EpollEvent
 	reader reader
 	batch  Batch
 }
 
-func newWorker() (*worker, error) {
+func newWorker(stop int) (*worker, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, err
 	}
-	if err := unix.SetNonblock(fd, true); err != nil {
-		_ = unix.Close(fd)
-		return nil, err
+	w := &worker{fd: fd}
+	if err := w.watch(unix.EPOLL_CTL_ADD, stop, stopEvent); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
 	}
-	w := &worker{fd: fd, file: os.NewFile(uintptr(fd), "epoll"), sockets: map[int32]*socket{}}
 	w.reader.init()
 	return w, nil
 }
 
-func (w *worker) run() {
-	raw, err := w.file.SyscallConn()
-	for drain := w.drain; err == nil; runtime.Gosched() {
-		err = raw.Read(drain)
-	}
+// watch asks for one event for each arrival, which saves the kernel a second look at every socket that was read.
+func (w *worker) watch(operation, fd int, event int32) error {
+	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(w.fd, operation, fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET, Fd: event}))
 }
 
-// drain reads until nothing is ready, and then reports false, so that the runtime parks it. Under full load it
-// reports true now and then, which gives the signalling its turn.
-func (w *worker) drain(fd uintptr) (busy bool) {
-	for range 16 {
-		n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, fd, uintptr(unsafe.Pointer(&w.events)), uintptr(len(w.events)), 0, 0, 0)
-		if errno != 0 {
-			continue
+// run reads one batch from each socket that is ready, so that a flood at one port cannot starve the others.
+func (w *worker) run() {
+	for yielded := time.Now(); ; {
+		if time.Since(yielded) > yieldInterval {
+			goyield()
+			yielded = time.Now()
 		}
-		more := int(n) == len(w.events)
-		for _, event := range w.events[:n] {
+		n, _ := unix.EpollWait(w.fd, w.events[:], -1) // only a signal makes it fail
+		for _, event := range w.events[:max(n, 0)] {
+			if event.Fd == stopEvent {
+				return
+			}
 			w.mu.Lock()
 			s := w.sockets[event.Fd]
 			w.mu.Unlock()
 			if s == nil {
 				continue
 			}
-			datagrams, full := w.reader.read(s)
-			if more = more || full; len(datagrams) > 0 {
+			if datagrams := w.reader.read(s); len(datagrams) > 0 {
 				s.receive(datagrams, &w.batch)
 			}
 		}
-		if !more { // whatever arrives from now on wakes the runtime's poller
-			return false
-		}
 	}
-	return true
 }

@@ -65,7 +65,7 @@ func (s *socket) Close() {
 	defer s.mu.Unlock()
 	if !s.closed {
 		s.worker.mu.Lock()
-		delete(s.worker.sockets, s.fd)
+		s.worker.sockets[s.fd] = nil
 		s.worker.mu.Unlock()
 		s.closed = true
 		// A child process between fork and exec shares the socket, so closing alone might leave it in the set.
@@ -162,23 +162,26 @@ func (r *reader) init() {
 	}
 }
 
-// read returns what is waiting, and whether more may be.
-func (r *reader) read(s *socket) (datagrams []Datagram, full bool) {
+// read returns up to a batch. If more may be waiting, the socket gets another turn after the others.
+func (r *reader) read(s *socket) []Datagram {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.closed {
-		return nil, false
+		return nil
 	}
 	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&r.messages)), readBatch, 0, 0, 0)
-	if errno != 0 {
-		return nil, errno != unix.EAGAIN
+	if n == readBatch || errno != 0 && errno != unix.EAGAIN {
+		_ = s.worker.watch(unix.EPOLL_CTL_MOD, int(s.fd), s.fd) // the next datagram would do the same
 	}
-	datagrams = r.datagrams[:0]
+	if errno != 0 {
+		return nil
+	}
+	datagrams := r.datagrams[:0]
 	for i := range n {
 		m := &r.messages[i]
 		if m.header.Namelen = uint32(len(r.names[i])); m.header.Flags&unix.MSG_TRUNC == 0 {
 			datagrams = append(datagrams, Datagram{Data: r.buffers[i][:m.length], From: r.names[i].get()})
 		}
 	}
-	return datagrams, n == readBatch
+	return datagrams
 }

@@ -10,26 +10,58 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func TestRefusedSegmentationFallsBackAndLosesNothing(t *testing.T) {
-	must := func(err error) {
-		if t.Helper(); err != nil {
-			t.Fatal(err)
+func must(t *testing.T, err error) {
+	if t.Helper(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestBacklogOfSeveralBatchesIsReadToItsEnd(t *testing.T) {
+	const count = 3*readBatch + 1
+	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
+	defer poller.Close()
+	sent, arrived := make(chan struct{}), make(chan byte, count)
+	s, err := poller.Listen(local, 0, func(datagrams []Datagram, _ *Batch) {
+		<-sent
+		for _, d := range datagrams {
+			arrived <- d.Data[0]
+		}
+	})
+	must(t, err)
+	defer s.Close()
+	name, err := unix.Getsockname(int(s.(*socket).fd))
+	must(t, err)
+	for i := range byte(count) {
+		must(t, s.Send([]byte{i}, 1, netip.AddrPortFrom(local.Addr(), uint16(name.(*unix.SockaddrInet4).Port))))
+	}
+	close(sent)
+	for want := range byte(count) {
+		select {
+		case got := <-arrived:
+			if got != want {
+				t.Fatalf("datagram %d comes in place of %d", got, want)
+			}
+		case <-time.After(20 * time.Second):
+			t.Fatalf("datagram %d is never read", want)
 		}
 	}
+}
+
+func TestRefusedSegmentationFallsBackAndLosesNothing(t *testing.T) {
 	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
 	defer poller.Close()
 	sender, err := poller.Listen(local, 0, func([]Datagram, *Batch) {})
-	must(err)
+	must(t, err)
 	defer sender.Close()
 	receiver, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(local))
-	must(err)
+	must(t, err)
 	defer receiver.Close()
-	must(receiver.SetReadDeadline(time.Now().Add(20 * time.Second)))
+	must(t, receiver.SetReadDeadline(time.Now().Add(20*time.Second)))
 	for _, refused := range []bool{false, true} {
 		if refused { // segmentation needs checksums, so this stands for a network card that lacks them
-			must(unix.SetsockoptInt(int(sender.(*socket).fd), unix.SOL_SOCKET, unix.SO_NO_CHECK, 1))
+			must(t, unix.SetsockoptInt(int(sender.(*socket).fd), unix.SOL_SOCKET, unix.SO_NO_CHECK, 1))
 		}
-		must(sender.Send([]byte("aaaabbbbcc"), 4, receiver.LocalAddr().(*net.UDPAddr).AddrPort()))
+		must(t, sender.Send([]byte("aaaabbbbcc"), 4, receiver.LocalAddr().(*net.UDPAddr).AddrPort()))
 		for _, want := range []string{"aaaa", "bbbb", "cc"} {
 			buffer := make([]byte, 100)
 			if n, err := receiver.Read(buffer); err != nil || !bytes.Equal(buffer[:n], []byte(want)) {

@@ -1,0 +1,26 @@
+package udpio
+
+import (
+	"runtime"
+	"sync"
+	"time"
+	_ "unsafe" // for go:linkname
+)
+
+// A worker waits in a system call of its own, which costs a tenth less for each packet than waiting in the runtime's
+// poller. That holds only while the runtime leaves it its processor, which it takes away if no other is idle, or if the
+// worker has not yielded for 10 ms. Without the measures in this file, everything works and is slower.
+
+// cores is the number of workers. The first call adds a processor for each.
+var cores = sync.OnceValue(func() int {
+	n := runtime.GOMAXPROCS(0)
+	runtime.GOMAXPROCS(2 * n)
+	return n
+})
+
+const yieldInterval = 5 * time.Millisecond
+
+// goyield is runtime.Gosched without waking another thread. The runtime keeps it for such use (go.dev/issue/67401).
+//
+//go:linkname goyield runtime.goyield
+func goyield()
