@@ -218,7 +218,7 @@ func (l *Leg) end(reason mapping.Reason) {
 
 // forget drops the leg without a word to the peer.
 func (l *Leg) forget() {
-	l.ended = true
+	l.ended, l.notify = true, nil
 	l.timer.Stop()
 	l.keepOnly(func(address) bool { return false })
 }

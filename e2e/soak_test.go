@@ -152,9 +152,11 @@ func TestSoakOfCalls(t *testing.T) {
 		r.soak(warmUp, 1)
 		before := measure()
 		r.soak(calls, 2)
+		peak := residentMB(t, r.Process.Process.Pid)
+		UntilWithin(t, 5*time.Minute, "the runtime to give memory back", func() bool { return measure().residentMB < 1.5*before.residentMB })
 		after := measure()
 		t.Logf("after %d calls: %+.3v", warmUp, before)
-		t.Logf("after %d more: %+.3v", calls, after)
+		t.Logf("after %d more: %+.3v, down from %.0f MB", calls, after, peak)
 		if after.goroutines > before.goroutines || after.descriptors > before.descriptors || after.ports+after.rows > 0 || after.heapMB > before.heapMB+2 {
 			t.Error("the gateway is not back at its starting level")
 		}

@@ -155,7 +155,7 @@ func (l *Leg) bye(d *dialog) {
 // forget drops the leg without a word to the peer.
 func (l *Leg) forget() {
 	s := l.server
-	l.ended = true
+	l.ended, l.notify = true, nil // transactions linger, and must not keep the call and its buffers alive
 	l.refresh.Stop()
 	l.ringing.timer.Stop()
 	if l.unacknowledged != nil {

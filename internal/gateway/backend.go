@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
@@ -39,7 +40,7 @@ func (g *gateway) Health() admin.Health {
 	h.Leased = t.store.Confirmed()
 	check("XMPP link", true, t.xmpp.Fault(), "connected to "+g.Settings.XMPP.Server)
 	check("store", true, t.store.Fault(), map[bool]string{true: "SQLite", false: "Postgres"}[g.Settings.Store.URL == ""])
-	check("SIP", true, nil, fmt.Sprint("listening on ", t.sip.Listeners()))
+	check("SIP", true, nil, "listening on "+strings.Trim(fmt.Sprint(t.sip.Listeners()), "[]"))
 	var away error
 	if !t.relay.Present() {
 		away = fmt.Errorf("the floating address %s is not on this machine", g.Settings.Media.Address)
