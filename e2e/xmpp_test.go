@@ -211,7 +211,7 @@ func TestClientThatDoesNotBundle(t *testing.T) {
 		c := r.fromXMPP(client, plainPhone(t))
 		for _, line := range client.gateway.Media {
 			expectEqual(t, "the keys beside a fingerprint", len(line.Crypto), 0)
-			expectEqual(t, "the role", line.Transport.Fingerprint.Setup, mapping.Passive)
+			expectEqual(t, "the role", line.Transport.Fingerprint.Setup, mapping.Active)
 			expectEqual(t, "the number of codecs", len(line.Codecs), 1)
 		}
 		expectEqual(t, "the group", len(client.gateway.Bundle), 0)

@@ -74,6 +74,8 @@ func (m *Media) answerKeys(side relay.Side, answer, offer *mapping.Media, before
 			ours.Setup = before.Setup
 		case theirs.Setup == "" && side == relay.XMPP: // the browsers of 2013 expected that, and did not say so
 			ours.Setup = mapping.Active
+		case side == relay.XMPP && !slices.Contains(m.XMPP.Remote.Bundle, offer.Name):
+			ours.Setup = mapping.Active // Dino, which does not bundle, can hang when it has to change from server to client
 		default: // the server chooses the cipher, and a phone behind NAT must send first
 			ours.Setup = mapping.Passive
 		}
