@@ -78,27 +78,31 @@ func (c *cipher) source(ssrc uint32) *indexes {
 // openRTP decrypts in place. It returns nil for a packet that is forged or replayed, or that has one SSRC too many.
 func (c *cipher) openRTP(packet []byte, headerLength int) (plain []byte) {
 	s, sequence := c.source(ssrcOf(packet)), binary.BigEndian.Uint16(packet[2:])
-	index := uint64(sequence)
-	switch {
-	case s == nil && len(c.sources) < maxSources:
-		if plain = c.open(packet, headerLength, index); plain != nil {
-			c.sources = append(c.sources, indexes{ssrc: ssrcOf(packet)})
-			s = &c.sources[len(c.sources)-1]
+	if s != nil && s.started {
+		if index := s.guess(sequence); !s.replayed(index) {
+			if plain = c.open(packet, headerLength, index); plain != nil {
+				s.accept(index)
+			}
 		}
-	case s == nil:
-	case s.started:
-		if index = s.guess(sequence); !s.replayed(index) {
-			plain = c.open(packet, headerLength, index)
-		}
-	default: // the sequence of a resumed call may have rolled over while nobody listened
-		index += s.newest
-		if plain = c.open(bytes.Clone(packet), headerLength, index); plain == nil {
-			index += 1 << 16
-			plain = c.open(packet, headerLength, index)
-		}
+		return plain
 	}
-	if plain != nil {
-		s.accept(index)
+	first := indexes{ssrc: ssrcOf(packet)}
+	if s != nil {
+		first = *s
+	} else if len(c.sources) == maxSources {
+		return nil
+	}
+	// The sequence of a resumed call may have rolled over while nobody listened.
+	for _, index := range [2]uint64{first.newest + uint64(sequence), first.newest + uint64(sequence) + 1<<16} {
+		if plain = c.open(bytes.Clone(packet), headerLength, index); plain == nil {
+			continue
+		}
+		if first.accept(index); s == nil {
+			c.sources = append(c.sources, first)
+		} else {
+			*s = first
+		}
+		break
 	}
 	return plain
 }

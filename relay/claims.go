@@ -73,7 +73,7 @@ func (s *Session) enforceClaims() {
 // keepIndexKnown sends padding on a stream that has been idle since a jump. Jumps that the receiver never saw would
 // add up to more than it can follow.
 func (e *end) keepIndexKnown() {
-	if out := &e.out; out.resumed && out.cipher != nil && !e.peer.in.started && e.link.paths[0].ready() &&
+	if out := &e.out; out.resumed && out.cipher != nil && (!e.sending || !e.peer.in.started) && e.link.paths[0].ready() &&
 		e.session.now-e.session.appliedAt > tickInterval/2 && e.session.relay.Present() {
 		e.write(new(packet), e.spec.Codec.ID, out.timestamp, nil)
 	}

@@ -87,8 +87,23 @@ func (s *parameterSets) learnFrom(c mapping.Codec) {
 	s.learn(inBand.pps)
 }
 
-// inspect learns from a packet, and reports whether an IDR slice starts in it.
-func (s *parameterSets) inspect(payload []byte) bool { return contents(payload, s)&(1<<nalIDR) != 0 }
+// inspect learns from a packet, and reports whether an IDR picture starts in it. Its later slices do not count, since
+// they cannot mend the loss of an earlier one.
+func (s *parameterSets) inspect(payload []byte) bool {
+	if contents(payload, s)&(1<<nalIDR) == 0 {
+		return false
+	}
+	// A slice header starts with a set bit when first_mb_in_slice is 0.
+	first := func(unit []byte) bool { return len(unit) > 1 && nalType(unit[0]) == nalIDR && unit[1]&0x80 != 0 }
+	if nalType(payload[0]) == nalSTAPA {
+		for unit, rest := nextUnit(payload[1:]); len(unit) > 0; unit, rest = nextUnit(rest) {
+			if first(unit) {
+				return true
+			}
+		}
+	}
+	return first(payload) || nalType(payload[0]) == nalFUA && first(payload[1:])
+}
 
 // accessUnit notes which parameter sets the present picture has been given.
 type accessUnit struct {

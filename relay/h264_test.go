@@ -24,7 +24,7 @@ var (
 func unit(kind byte, size int) []byte {
 	data := []byte{0x60 | kind}
 	for i := 1; i < size; i++ {
-		data = append(data, byte(i%251+1))
+		data = append(data, byte(i%127+0x80))
 	}
 	return data
 }
@@ -162,4 +162,14 @@ func FuzzRTPAndRTCP(f *testing.F) {
 	}
 	f.Add([]byte{0x80, 101, 0, 9, 0, 0, 0, 1, 0, 0, 0, 1, 5, 0x8a, 1, 0}, []byte{0x80, typeOldFIR, 0, 1, 0, 0, 0, 9})
 	fuzzDatagrams(f, func(_ uint16, data []byte) []byte { return bytes.Clone(data) })
+}
+
+func TestOnlyTheFirstSliceOfAnIDRStartsAKeyframe(t *testing.T) {
+	first, later := unit(nalIDR, 1500), unit(nalIDR, 1500)
+	later[1] = 0x20
+	for want, slice := range map[bool][]byte{true: first, false: later} {
+		for _, payload := range [][]byte{slice, aggregate(sps, pps, slice), fragments(slice)[0]} {
+			expect(t, "starting a keyframe", new(parameterSets).inspect(payload), want)
+		}
+	}
 }

@@ -5,6 +5,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"time"
+
+	"jinglesip/mapping"
 )
 
 // sender numbers and times what a party is sent, so that it sees one unbroken stream.
@@ -96,7 +98,9 @@ func (e *end) write(p *packet, payloadType uint8, timestamp uint32, prefix []byt
 	}
 	index, ok := s.index(p)
 	if !ok {
-		e.session.drop(dropLate)
+		if e.session.drop(dropLate); p.lost >= 0 && e.kind == mapping.Video { // held back by a claim, which leaves no gap
+			e.peer.keyframes.wanted = true
+		}
 		return
 	}
 	data := append(e.session.out.Space(), 0x80, payloadType)

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
@@ -90,7 +91,7 @@ func (s *Session) snapshot() Snapshot {
 	for i, e := range s.ends {
 		out := &e.out
 		state.Ends[i] = endState{
-			Next: out.next, Keyed: e.link != nil && e.link.paths[0].encrypt == out.cipher, RTCPIndex: out.rtcpIndex,
+			Next: out.next, Keyed: e.presentCipher() == out.cipher, RTCPIndex: out.rtcpIndex,
 			Timestamp: out.timestamp, Idle: s.now - out.at,
 			Sent: out.packets, SentBytes: out.bytes, Received: e.in.packets, Bytes: e.in.bytes, Lost: e.in.lost,
 			SPS: slices.Clone(e.params.sps), PPS: slices.Clone(e.params.pps),
@@ -134,6 +135,8 @@ func (r *Relay) Resume(snapshot Snapshot, plan Plan, notify func(Event)) (*Sessi
 		}
 		for i, e := range s.ends {
 			e.link = s.link([2]Stream{plan.Audio, plan.Video}[i/2].Ends[e.side].Port)
+		}
+		for i, e := range s.ends {
 			e.resume(state.Ends[i], state)
 		}
 		s.dormant = true
@@ -174,16 +177,22 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 	return nil
 }
 
+// presentCipher is the one that the end sends with. A medium that was removed would come back to its bundle's.
+func (e *end) presentCipher() *cipher {
+	if l := cmp.Or(e.link, e.session.ends[e.index^2].link); l != nil {
+		return l.paths[0].encrypt
+	}
+	return nil
+}
+
 func (e *end) resume(saved endState, state sessionState) {
 	out := &e.out
 	out.next, out.rtcpIndex = saved.Next, saved.RTCPIndex
-	if e.link != nil {
-		if out.cipher = e.link.paths[0].encrypt; !saved.Keyed {
-			out.next &= 0xffff
-		}
+	if out.cipher = e.presentCipher(); !saved.Keyed {
+		out.next &= 0xffff
 	}
 	if !state.Final {
-		out.next, out.rtcpIndex, out.resumed = out.next+claimedIndexes, out.rtcpIndex+claimedRTCPIndexes, saved.Sent > 0
+		out.next, out.rtcpIndex, out.resumed = out.next+claimedIndexes, out.rtcpIndex+claimedRTCPIndexes, true
 	}
 	out.started, out.interrupted, out.sawKeyframe = saved.Sent > 0, true, saved.Sent > 0
 	out.timestamp, out.at = saved.Timestamp, e.session.now-time.Since(state.Taken)-saved.Idle

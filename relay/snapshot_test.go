@@ -118,3 +118,44 @@ func TestOldSnapshotIsRefused(t *testing.T) {
 	_, err := r.relay.Resume(snapshot, r.plan, nil)
 	expect(t, "the refusal", err != nil && strings.Contains(err.Error(), "last saved 41s ago"), true)
 }
+
+func TestHeldStreamFollowsManyCrashes(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.client.Reaches(r.phone, PCMU)
+	r.stream.Ends[SIP].Send = false
+	for range 4 {
+		snapshot := r.session.Snapshot()
+		r.session.Detach()
+		r.phone.RTP.Drain()
+		r.resume(snapshot)
+		r.client.Send(r.client.Packet(PCMU.ID, 0, false, []byte{1}))
+		r.phone.RTP.Take(t, "padding", HasPayload(nil))
+	}
+}
+
+func TestRemovedVideoKeepsItsIndexesAcrossARestart(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	for side, sound := range r.plan.Audio.Ends {
+		r.plan.Video.Ends[side] = End{Port: sound.Port, SSRC: sound.SSRC + 10, Accept: []mapping.Codec{VP8}, Codec: VP8, Send: true}
+	}
+	r.apply()
+	r.phone.Reaches(r.client, VP8)
+	r.session.do(func() { r.session.ends[2+XMPP].out.next += 1 << 16 })
+	video := r.plan.Video
+	r.plan.Video = Stream{}
+	r.apply()
+	r.resume(r.session.Detach())
+	r.plan.Video = video
+	r.apply()
+	expect(t, "the roll-over count", r.session.Snapshot().state.Ends[2+XMPP].Next>>16, 1)
+}
+
+func TestSourceThatTheSnapshotMissedMayHaveRolledOver(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	snapshot := r.session.Snapshot()
+	r.client.Seal(&rtp.Packet{Header: rtp.Header{Version: 2, SSRC: 5, SequenceNumber: 65535}})
+	r.session.Detach()
+	r.resume(snapshot)
+	r.client.Send(&rtp.Packet{Header: rtp.Header{Version: 2, SSRC: 5, SequenceNumber: 3}, Payload: []byte{7}})
+	r.phone.RTP.Take(t, "the packet", HasPayload([]byte{7}))
+}

@@ -39,12 +39,14 @@ func (s *source) has(sequence uint16) bool { return s.seen[sequence%window/64]&(
 
 // admit places a packet in the numbering, and refuses one that it has seen.
 func (s *source) admit(ssrc uint32, p *packet, r *route, now instant) bool {
-	const pause, staleRun = 500 * time.Millisecond, 10
+	// Retransmissions also come as a run of duplicates, but new packets follow them at once.
+	const pause, staleRun, staleTime = 500 * time.Millisecond, 10, 150 * time.Millisecond
 	ahead := int(int16(p.sequence - uint16(s.highest)))
 	switch {
 	case s.started && ssrc != s.ssrc && ssrc == s.replaced && now-s.changedAt < pause:
 		return false // a straggler from before a transfer
-	case !s.started || ssrc != s.ssrc || ahead >= window || ahead <= -window || ahead != 1 && now-s.at > pause || s.stale >= staleRun:
+	case !s.started || ssrc != s.ssrc || ahead >= window || ahead <= -window || ahead != 1 && now-s.at > pause ||
+		s.stale >= staleRun && now-s.at > staleTime:
 		if ssrc != s.ssrc {
 			s.replaced, s.changedAt = s.ssrc, now
 		}

@@ -155,7 +155,7 @@ func TestKeyframeIsAskedForUntilOnePasses(t *testing.T) {
 	}{
 		{VP8, []byte{0x90, 0xe0, 0x81, 2, 3, 0x20, 1}, []byte{0x90, 0xe0, 0x81, 2, 3, 0x20, 0}},
 		{vp9, []byte{0x4c, 0}, []byte{0x0c, 0}},
-		{H264, []byte{0x41, 0}, []byte{0x7c, 0x85, 0}},
+		{H264, []byte{0x41, 0}, []byte{0x7c, 0x85, 0x88}},
 	} {
 		t.Run(c.codec.Name, func(t *testing.T) {
 			r := newRig(t, newRelay(t, false), setup{clientCodec: c.codec})
@@ -272,4 +272,17 @@ func TestToneWhoseEndIsLostIsStillReported(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{clientCodec: PCMU})
 	r.phone.Send(r.phone.Packet(Tones.ID, 800, true, []byte{11, 10, 3, 32}))
 	expect(t, "the tone", r.event(ToneReceived).Tone, mapping.Tone{Key: '#', Duration: 100 * time.Millisecond})
+}
+
+func TestRunOfDuplicatesIsANewNumberingOnlyIfItLasts(t *testing.T) {
+	var s source
+	admit := func(sequence uint16, at time.Duration) bool {
+		return s.admit(1, &packet{sequence: sequence}, &route{codec: VP8}, time.Hour+at)
+	}
+	for round := range 2 {
+		for i := range uint16(30) {
+			expect(t, "being admitted", admit(i, time.Duration(round)*30*time.Millisecond), round == 0)
+		}
+	}
+	expect(t, "being admitted much later", admit(0, 200*time.Millisecond), true)
 }

@@ -34,11 +34,12 @@ func (c *call) sipOffered(e sipside.Event) {
 	var session mapping.Session
 	var err error
 	if e.Remote == nil {
-		session, err = c.media.NextOfferToSIP()
+		session, err = c.media.RequestedOfferToSIP()
 	} else {
 		session, err = c.media.AnswerSIP(*e.Remote, e.Source)
 	}
-	if err == nil { // the ports must follow before the peer hears of them
+	// The ports must follow before the peer hears of them, but a resumed call sends nothing until it has been saved.
+	if err == nil && !c.dormant {
 		err = c.session.Apply(c.media.Plan())
 	}
 	if err != nil {

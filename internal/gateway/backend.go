@@ -82,11 +82,16 @@ func (g *gateway) Calls(ctx context.Context, past int) ([]store.Record, error) {
 	if past == 0 {
 		return live, nil
 	}
-	if t.store.Fault() == nil {
-		_ = t.store.Flush(ctx) // so that a call which has just ended is listed
-	}
+	t.flush(ctx)
 	records, err := t.store.Records(ctx, past)
 	return report.Merge(live, records), err
+}
+
+// flush lets a reader find a call that has just ended, and does not wait for a database that is down.
+func (t *term) flush(ctx context.Context) {
+	if t.store.Fault() == nil {
+		_ = t.store.Flush(ctx) // the read that follows reports a failure
+	}
 }
 
 func (g *gateway) Call(ctx context.Context, id string) (store.Record, error) {
@@ -96,7 +101,7 @@ func (g *gateway) Call(ctx context.Context, id string) (store.Record, error) {
 	}
 	r, found := t.calls.Get(id)
 	if !found {
-		_ = t.store.Flush(ctx) // as above
+		t.flush(ctx)
 		r, found, err = t.store.Record(ctx, id)
 	}
 	if err == nil && !found {

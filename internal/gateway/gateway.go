@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"reflect"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -50,6 +51,7 @@ type Options struct {
 type gateway struct {
 	Options
 	settings     atomic.Pointer[config.Config]
+	reloading    sync.Mutex           // keeps a reload from falling between the start of a term and its publication
 	term         atomic.Pointer[term] // nil on standby
 	waitingFor   atomic.Pointer[string]
 	ending       atomic.Int32 // a call.Ending
@@ -124,6 +126,8 @@ func (g *gateway) obey(ctx context.Context, stop func()) {
 
 // reload takes what can change while calls are up, and says if anything else has changed.
 func (g *gateway) reload() {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
 	fresh, err := g.Load()
 	next := *g.settings.Load()
 	if err == nil {

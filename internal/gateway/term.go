@@ -47,7 +47,6 @@ func (g *gateway) serveTerm(ctx context.Context) (err error) {
 	} else if err != nil {
 		return err
 	}
-	g.term.Store(t)
 	g.Logger.Info("this instance is active", "sip", fmt.Sprint(t.sip.Listeners()), "calls", t.calls.Count())
 	how := g.supervise(ctx, t)
 	g.waitFor("it is stopping")
@@ -76,6 +75,8 @@ func (g *gateway) supervise(ctx context.Context, t *term) call.Ending {
 }
 
 func (g *gateway) start(ctx context.Context, t *term) error {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
 	s := g.settings.Load()
 	registrations, errRegistrations := t.store.Registrations(ctx)
 	subscriptions, errSubscriptions := t.store.Subscriptions(ctx)
@@ -119,6 +120,7 @@ func (g *gateway) start(ctx context.Context, t *term) error {
 	t.calls.Resume(saved)
 	t.sip.Serve()
 	t.xmpp.Start()
+	g.term.Store(t)
 	return nil
 }
 

@@ -71,11 +71,17 @@ func (a *assembler) finish(complete []frame) []frame {
 		return append(complete, f)
 	}
 	const idr, sps = 5, 7
+	picture := false
 	for unit := range bytes.SplitSeq(f.data, []byte{0, 0, 0, 1}) {
 		if len(unit) > 0 && unit[0]&0x1f == sps {
 			f.format = string(unit)
 		}
 		f.key = f.key || len(unit) > 0 && unit[0]&0x1f == idr
+		picture = picture || len(unit) > 0 && unit[0]&0x1f <= idr
+	}
+	if !picture { // some phones put a marker on their parameter sets, which belong to the next picture
+		a.current.data = f.data
+		return complete
 	}
 	return append(complete, f)
 }
