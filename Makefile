@@ -50,7 +50,11 @@ soak: build
 dist: build
 	@scripts/dist $(VERSION)
 
-install: build
+# This builds only a binary that is missing, since sudo often has no Go.
+bin/jinglesip:
+	$(MAKE) build
+
+install: bin/jinglesip
 	install -D -m 755 bin/jinglesip $(DESTDIR)$(PREFIX)/bin/jinglesip
 	install -D -m 644 deploy/jinglesip.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/jinglesip.conf
 	install -d $(DESTDIR)$(PREFIX)/lib/systemd/system

@@ -39,6 +39,7 @@ type Config struct {
 
 	// keepalive is the silence after which the server is pinged, and then given up. Zero stands for 10 s.
 	keepalive time.Duration
+	ringAgain time.Duration // replaces the constant in tests
 }
 
 // The causes of refusing a stanza.

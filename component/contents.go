@@ -50,7 +50,12 @@ func (l *Leg) handleContentAction(s received, j mapping.Jingle, x *exchange) {
 		}
 	case mapping.TransportReplace:
 		c.result(s)
-		l.tellPeer(mapping.Jingle{Action: mapping.TransportReject, Session: j.Session})
+		client, ringing := l.state.Direct[s.from]
+		if !ringing {
+			client = l.state.Client
+		}
+		rejection := l.element(client, mapping.Jingle{Action: mapping.TransportReject, Session: j.Session}, s.from)
+		c.ask("set", l.state.Local, s.from, rejection, func(*xmltree.Element) {})
 		return
 	}
 	c.result(s)

@@ -116,8 +116,11 @@ func (c *Component) deviceOffline(s received) {
 		delete(c.devices.online, user)
 	}
 	for _, l := range slices.Clone(c.legs[pair{user, s.to.bare()}]) {
-		if l.state.Peer == s.from && l.state.Phase != active {
-			l.fail(mapping.Reason{Condition: mapping.Gone, Text: "the XMPP device went offline"})
+		gone := mapping.Reason{Condition: mapping.Gone, Text: "the XMPP device went offline"}
+		if _, ringing := l.state.Direct[s.from]; ringing {
+			l.deviceOut(s.from, gone)
+		} else if l.state.Peer == s.from && l.state.Phase != active {
+			l.fail(gone)
 		}
 	}
 }

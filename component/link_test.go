@@ -27,9 +27,11 @@ func (l *logLines) await(t *testing.T, text string) {
 	l.Take(t, text, func(line string) bool { return strings.Contains(line, text) })
 }
 
-func start(t *testing.T, server string, keepalive time.Duration) (*Component, *logLines) {
+func start(t *testing.T, server string, config Config) (*Component, *logLines) {
 	log := new(logLines)
-	c := New(Config{Server: server, Domain: peer.Domain, Secret: peer.Secret, keepalive: keepalive, Logger: slog.New(slog.NewTextHandler(log, nil))})
+	config.Server, config.Domain, config.Secret, config.UserDomains = server, peer.Domain, peer.Secret, []string{peer.UserDomain}
+	config.Logger = slog.New(slog.NewTextHandler(log, nil))
+	c := New(config)
 	c.Start()
 	t.Cleanup(c.Close)
 	return c, log
@@ -37,7 +39,7 @@ func start(t *testing.T, server string, keepalive time.Duration) (*Component, *l
 
 func TestLinkKeepsTryingAtTheStartAndAfterALoss(t *testing.T) {
 	listener := peer.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
-	c, log := start(t, listener.Addr().String(), 0)
+	c, log := start(t, listener.Addr().String(), Config{})
 	peer.Check(t, peer.Must(listener.Accept())(t).Close())
 	log.await(t, "does not take the component")
 	peer.Check(t, listener.Close())
@@ -52,7 +54,7 @@ func TestLinkKeepsTryingAtTheStartAndAfterALoss(t *testing.T) {
 func TestDeadLinkIsNoticed(t *testing.T) {
 	server := peer.StartScriptedServer(t, "127.0.0.1:0")
 	server.Deaf.Store(true)
-	_, log := start(t, server.Address, 300*time.Millisecond)
+	_, log := start(t, server.Address, Config{keepalive: 300 * time.Millisecond})
 	server.Joins.Take(t, "the first handshake", nil)
 	log.await(t, "the server does not answer pings")
 	server.Joins.Take(t, "the second handshake", nil)

@@ -167,7 +167,7 @@ func (l *Leg) Ring() {
 
 func (l *Leg) keepRinging() {
 	l.tell("ringing")
-	l.timer.Set(l.component.loop, ringAgain, l.keepRinging)
+	l.timer.Set(l.component.loop, cmp.Or(l.component.config.ringAgain, ringAgain), l.keepRinging)
 }
 
 // Proceed tells a caller that has proposed to send its offer. Clients allow about 15 s from here to media.

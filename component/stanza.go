@@ -53,8 +53,9 @@ func newStanza(name, kind string, from, to address, children ...*xmltree.Element
 }
 
 // send drops the stanza while the link is down.
+// send drops a stanza without a recipient, for which ejabberd would close the stream.
 func (c *Component) send(e *xmltree.Element) {
-	if c.stream != nil && !c.stream.outgoing.PutWithin(e, mostQueued) {
+	if c.stream != nil && e.Attr("to") != "" && !c.stream.outgoing.PutWithin(e, mostQueued) {
 		_ = c.stream.conn.Close()
 	}
 }

@@ -243,6 +243,13 @@ func TestInviteWithoutAnOffer(t *testing.T) {
 		ack(c.dialog.Send("INVITE", ""))
 		expectEqual(t, "the offer's direction", c.phone.line(audio).Direction, mapping.SendRecv)
 		c.expectMedia(audio, video)
+
+		// A hold may also close the video's port.
+		held := c.phone.offer()
+		held.Media[video].Refused = true
+		c.reoffer("INVITE", held)
+		ack(c.dialog.Send("INVITE", ""))
+		c.expectMedia(audio, video)
 		c.bye()
 	})
 }

@@ -36,7 +36,7 @@ func TestPatternsAndPermissionsChooseATrunk(t *testing.T) {
 		reaches(colleague, `carol\40`+phoneIP, elsewhere, "sip:carol@"+phoneIP)
 		for contact, want := range map[string]string{
 			"0301": "decline", `0301\40carrier`: "decline", `0301\40` + trunkIP + `\3a5072`: "decline", // bob may not use the carrier
-			"99999": "gone", `0301\40pbx`: "gone", `x\40evil.test`: "decline", `x\40` + strangerIP: "decline", `x\40` + phoneIP + `\3a22`: "decline",
+			`0301\40` + trunkIP: "decline", "99999": "gone", `0301\40pbx`: "gone", `x\40evil.test`: "decline", `x\40` + strangerIP: "decline", `x\40` + phoneIP + `\3a22`: "decline",
 		} {
 			expectEqual(t, "bob's call to "+contact, r.rejected(colleague, contact+"@"+Domain), want)
 		}
@@ -58,7 +58,7 @@ func TestPatternsAndPermissionsChooseATrunk(t *testing.T) {
 			refuseAt(t, r.trunk, "INVITE", "302 Moved Temporarily", "Contact: <sip:200@"+trunkIP+":5070>")
 		}
 		r.alice.Expect("message", "reject")
-	}, `sip.allowed_hosts = ["`+phoneIP+`", "*.partner.test"]`, `sip.trunks = [
+	}, `sip.allowed_hosts = ["`+phoneIP+`", "`+trunkIP+`", "*.partner.test"]`, `sip.trunks = [
 		{name = "pbx", uri = "sip:`+trunkIP+`:5070", patterns = ["2??"]},
 		{name = "carrier", uri = "sip:`+trunkIP+`:5072", patterns = ["0*"], users = ["`+alice+`"], caller_id = "+4930555"}]`)
 }
@@ -106,7 +106,7 @@ func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 			`carrier.test. NAPTR 10 10 "s" "SIP+D2T" "" _sip._tcp.first.test.`, `carrier.test. NAPTR 20 10 "s" "SIP+D2U" "" _sip._udp.second.test.`,
 			"_sip._tcp.first.test. SRV 1 1 5090 pbx.test.", // nothing listens
 			"_sip._udp.second.test. SRV 3 1 5070 pbx.test.", "_sip._udp.second.test. SRV 1 1 5074 pbx.test.", "_sip._udp.second.test. SRV 2 1 5072 pbx.test.",
-			"pbx.test. A "+trunkIP, "inside.partner.test. A 127.0.0.1")
+			"pbx.test. A "+trunkIP, "inside.partner.test. A 127.0.0.1", "alias.partner.test. A "+phoneIP)
 		silent, full := NewPhone(t, trunkIP+":5074", gatewaySIP), NewPhone(t, trunkIP+":5072", gatewaySIP)
 		c := &call{t: t, jingle: r.alice.NewJingle(number), client: webClient(t).with(codecs{PCMU}, nil), phone: plainPhone(t)}
 		c.jingle.Send(mapping.SessionInitiate, c.client.offer())
@@ -127,14 +127,17 @@ func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 		r.expectOutcome("unreachable", "loopback")
 		r.rejected(r.alice, `x\40unknown.partner.test@`+Domain)
 		r.expectOutcome("unreachable", "cannot be looked up")
-	}, `sip.allowed_hosts = ["*.partner.test"]`, `sip.trunks = [{name = "carrier", uri = "sip:carrier.test"}]`)
+		r.rejected(r.alice, `x\40alias.partner.test@`+Domain)
+		r.expectOutcome("unreachable", "leads to a trunk")
+	}, `sip.allowed_hosts = ["*.partner.test"]`, `sip.trunks = [{name = "carrier", uri = "sip:carrier.test", trust = ["`+phoneIP+`"]}]`)
 }
 
 func TestTrunkLogsInAndRegisters(t *testing.T) {
 	const challenge = `Digest realm="carrier", nonce="n1", algorithm=SHA-256, qop="auth"`
 	withRig(t, func(t *testing.T, r *rig) {
 		d := r.trunk.Called(t, "REGISTER sip:"+trunkIP)
-		d.Reply(d.Invite, "423 Interval Too Brief", "", "Min-Expires: 600")
+		d.Reply(d.Invite, "500 Not Up Yet", "")
+		d.Reply(d.Expect("REGISTER"), "423 Interval Too Brief", "", "Min-Expires: 600")
 		d.Reply(d.Expect("REGISTER.*Expires: 600"), "401 Unauthorized", "", "WWW-Authenticate: "+challenge)
 		expectText(t, d.Accept("REGISTER", "", "Contact:", "Expires: 1").Header("Authorization"), `username="office"`, "SHA-256")
 		d.Accept("REGISTER", "", "Contact:", "Expires: 600") // it refreshes in time

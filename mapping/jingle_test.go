@@ -108,7 +108,15 @@ func TestFaultsAreNamed(t *testing.T) {
 		return fmt.Sprintf(`<jingle xmlns='urn:xmpp:jingle:1' action='content-add' sid='s'><session xmlns='%[1]s'>%s</session>
 			<content name='a'><description xmlns='%[1]s'>%[3]s</description></content></jingle>`, nsSDP, session, description)
 	}
+	numbered := func(format string, n int) (text string) {
+		for i := range n {
+			text += fmt.Sprintf(format, i)
+		}
+		return text
+	}
 	for text, says := range map[string]string{
+		current(numbered("<payload-type id='%d' name='x'/>", 97)):                                       "96 payload types",
+		strings.Replace(current(nv), "</jingle>", numbered("<content name='c%d'/>", 16)+"</jingle>", 1): "16 contents",
 		"<iq><query/></iq>":                                                                         "no <jingle/>",
 		"<jingle xmlns='urn:xmpp:jingle:1' sid='s'/>":                                               "needs an action",
 		v013("", "", "<payload-type id='128' name='x'/>", ""):                                       `"128" is not a number from 0 to 127`,

@@ -90,6 +90,9 @@ func (d *dialling) start() {
 		to = destination{uri: d.trunk.uriFor(d.call.Callee.User), login: d.trunk.login()}
 	}
 	s.resolve(uriOf(to.uri), d.trunk != nil || socketOf(uriOf(to.uri), udp).IsValid(), func(flows []flow, err error) {
+		if err == nil && d.trunk == nil && !socketOf(uriOf(to.uri), udp).IsValid() && slices.ContainsFunc(flows, s.leadsToTrunk) {
+			err = fmt.Errorf("%s leads to a trunk, which can be dialled only by its own name", d.call.Callee.Host)
+		}
 		switch {
 		case l.ended:
 		case err != nil:
@@ -99,6 +102,12 @@ func (d *dialling) start() {
 			d.try(to)
 		}
 	})
+}
+
+// leadsToTrunk keeps a name in DNS from getting around a trunk's rules.
+func (s *Server) leadsToTrunk(f flow) bool {
+	ip := f.Remote.Addr()
+	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) || socketOf(t.uri, udp).Addr() == ip }) != nil
 }
 
 // preferTCP puts TCP before each UDP server when the INVITE would be fragmented, unless the URI has chosen UDP.
@@ -142,7 +151,7 @@ func (d *dialling) try(to destination) {
 	b.dialog.Target, b.dialog.Routes, b.dialog.Flow = to.uri, to.routes, f
 	identity := d.identify(b)
 	b.invite = b.dialog.draft(sip.INVITE)
-	b.invite.headers = slices.Concat(b.invite.headers, s.capabilities(f, l.dialog.User), identity, l.sessionTimerRequest(), to.login.lines())
+	b.invite.headers = slices.Concat(b.invite.headers, s.capabilities(f, &b.dialog), identity, l.sessionTimerRequest(), to.login.lines())
 	if l.dialog.Interval > 0 {
 		b.invite.headers = append(b.invite.headers, fmt.Sprint("Min-SE: ", l.dialog.Interval))
 	}

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -192,8 +193,12 @@ func (s *Server) contactURI(f flow, user string) string {
 }
 
 // capabilities are the headers of every message that makes or refreshes a dialog.
-func (s *Server) capabilities(f flow, user string) []string {
-	return []string{"Contact: <" + s.contactURI(f, user) + ">", allow, supported}
+func (s *Server) capabilities(f flow, d *dialog) []string {
+	uri := s.contactURI(f, d.User)
+	if f.Transport == tlsOverTCP && (strings.HasPrefix(d.Target, "sips:") || strings.Contains(d.Local, "<sips:")) { // RFC 3261, section 8.1.1.8
+		uri = "sips:" + strings.TrimSuffix(strings.TrimPrefix(uri, "sip:"), ";transport=tls")
+	}
+	return []string{"Contact: <" + uri + ">", allow, supported}
 }
 
 // retarget takes the peer's Contact from a message, and works out where requests now go: to the first route or the

@@ -148,7 +148,7 @@ func (l *Leg) Ring() {
 			return
 		}
 		l.ringing.sent = true
-		headers := l.server.capabilities(r.from, l.dialog.User)
+		headers := l.server.capabilities(r.from, &l.dialog)
 		if !slices.Contains(tokens(r, "Require"), "100rel") {
 			r.reply(sip.StatusRinging, headers...)
 		} else if l.pendingOffer != nil { // else this response would have to hold an offer that is not known yet
@@ -198,7 +198,7 @@ func (l *Leg) Answer(session mapping.Session) {
 		}
 		body := s.describe(d, session, r.from)
 		d.Description = d.Sent
-		response := r.replyWith(sip.StatusOK, body, append(s.capabilities(r.from, d.User), l.acceptSessionTimer(r)...)...)
+		response := r.replyWith(sip.StatusOK, body, append(s.capabilities(r.from, d), l.acceptSessionTimer(r)...)...)
 		if !r.IsInvite() {
 			return
 		}

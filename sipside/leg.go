@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/emiago/sipgo/sip"
+	"golang.org/x/time/rate"
 
 	"jinglesip/internal/mailbox"
 	"jinglesip/mapping"
@@ -77,13 +78,20 @@ type Leg struct {
 	offering bool
 	waiting  *mapping.Session
 
+	requests *rate.Limiter // the peer's
+	// cutOffAt is when the gateway first found no connection to the peer.
+	cutOffAt time.Time
+
 	infos    []content // the first is under way
 	probing  bool
 	refresh  mailbox.Timer
 	farewell string // the Reason of a BYE that waits for the ACK
 }
 
-func (s *Server) newLeg(d dialog) *Leg { return &Leg{server: s, dialog: d} }
+func (s *Server) newLeg(d dialog) *Leg {
+	const perSecond, burst = 20, 200
+	return &Leg{server: s, dialog: d, requests: rate.NewLimiter(perSecond, burst)}
+}
 
 func (l *Leg) register() {
 	l.server.legs[l.dialog.LocalTag] = l
@@ -222,8 +230,20 @@ func (l *Leg) Probe() {
 	})
 }
 
-// endIfGone applies RFC 3261, section 12.2.1.2.
+// endIfGone applies RFC 3261, section 12.2.1.2. A phone without a connection, as after a restart, gets time to make one.
 func (l *Leg) endIfGone(o outcome) bool {
+	const timeToReconnect = 2 * time.Minute
+	if o.response != nil {
+		l.cutOffAt = time.Time{}
+	} else if o.status == sip.StatusServiceUnavailable {
+		if l.cutOffAt.IsZero() {
+			l.cutOffAt = time.Now()
+			l.note("the SIP peer has no connection, and is given %s to make one", timeToReconnect)
+		}
+		if time.Since(l.cutOffAt) < timeToReconnect {
+			return false
+		}
+	}
 	gone := o.response == nil || o.status == sip.StatusCallTransactionDoesNotExists || o.status == sip.StatusRequestTimeout
 	if gone && !l.ended {
 		l.fail(sip.StatusRequestTimeout, "the SIP peer has gone: "+o.text)

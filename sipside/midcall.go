@@ -47,6 +47,11 @@ func (l *Leg) handleRequest(r *incoming) {
 		l.handleAck(r)
 		return
 	}
+	if r.Method != sip.BYE && !l.requests.Allow() { // each takes a place in the table of transactions that all peers share
+		l.server.metrics.refuse(refusedRate)
+		r.refuse(sip.StatusInternalServerError, "too many requests in this call", "Retry-After: 1")
+		return
+	}
 	if !r.remember() || r.unsupported() {
 		return
 	}
@@ -135,7 +140,7 @@ func (l *Leg) handleOffer(r *incoming) {
 		r.reply(sip.StatusCallTransactionDoesNotExists)
 		return
 	case offer == nil && !r.IsInvite():
-		r.reply(sip.StatusOK, append(l.server.capabilities(r.from, l.dialog.User), l.acceptSessionTimer(r)...)...)
+		r.reply(sip.StatusOK, append(l.server.capabilities(r.from, &l.dialog), l.acceptSessionTimer(r)...)...)
 	case l.offering || l.unacknowledged != nil || fork != nil && (r.IsInvite() || !fork.reliable):
 		r.reply(sip.StatusRequestPending)
 		return
@@ -177,7 +182,7 @@ func (l *Leg) offer(session mapping.Session) {
 	}
 	s, d := l.server, &l.dialog
 	invite := d.draft(sip.INVITE)
-	invite.headers = append(append(invite.headers, s.capabilities(d.Flow, d.User)...), l.sessionTimerRequest()...)
+	invite.headers = append(append(invite.headers, s.capabilities(d.Flow, d)...), l.sessionTimerRequest()...)
 	invite.body = s.describe(d, session, d.Flow)
 	sent, settled := d.Sent, false
 	l.offering = true

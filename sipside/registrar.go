@@ -98,8 +98,8 @@ func (s *Server) handleRegister(r *incoming) {
 	if len(s.bindings[user]) != len(bindings) {
 		s.log.Info("a phone's registrations have changed", "phone", user, "contacts", len(bindings), "source", r.from)
 	}
+	s.followPhone(user, bindings, r.from)
 	s.setBindings(user, bindings)
-	s.followPhone(user, r.from)
 	var headers []string
 	for _, b := range bindings {
 		headers = append(headers, fmt.Sprintf("Contact: <%s>;expires=%.0f", b.Contact, time.Until(b.Expires).Seconds()))
@@ -107,13 +107,20 @@ func (s *Server) handleRegister(r *incoming) {
 	r.reply(sip.StatusOK, append(headers, "Date: "+time.Now().UTC().Format("Mon, 02 Jan 2006 15:04:05 GMT"))...)
 }
 
-// followPhone moves a phone's calls to its new connection, where their own has gone.
-func (s *Server) followPhone(user string, now flow) {
-	if now.Transport == udp {
-		return
+// followPhone moves a phone's calls to its new flow where their own has gone: a connection that is closed, or a port
+// that its NAT has replaced.
+func (s *Server) followPhone(user string, fresh []Registration, now flow) {
+	gone := func(was flow) bool {
+		if was.Transport != udp {
+			return was.Remote.Addr() == now.Remote.Addr() && !s.transport.connected(was)
+		}
+		return slices.ContainsFunc(s.bindings[user], func(old Registration) bool {
+			return old.Source == was.Remote.String() &&
+				slices.ContainsFunc(fresh, func(b Registration) bool { return b.Contact == old.Contact && b.Source == now.Remote.String() })
+		})
 	}
 	for _, l := range s.legs {
-		if was := l.dialog.Flow; l.dialog.Peer.Phone == user && was.Transport == now.Transport && was.Remote.Addr() == now.Remote.Addr() && !s.transport.connected(was) {
+		if was := l.dialog.Flow; l.dialog.Peer.Phone == user && was.Transport == now.Transport && gone(was) {
 			l.dialog.Flow = now
 		}
 	}

@@ -103,7 +103,7 @@ func (l *Leg) refreshSession() {
 		return
 	}
 	update := d.draft(sip.UPDATE)
-	update.headers = append(append(update.headers, l.server.capabilities(d.Flow, d.User)...), l.sessionTimerRequest()...)
+	update.headers = append(append(update.headers, l.server.capabilities(d.Flow, d)...), l.sessionTimerRequest()...)
 	l.server.askInDialog(d, update, func(_ draft, o outcome) {
 		switch {
 		case l.endIfGone(o) || l.ended:

@@ -174,7 +174,7 @@ func (r *incoming) replyFlow() flow {
 func (r *incoming) remember() bool {
 	s := r.server
 	key, _ := sip.ServerTxKeyMake(r.Request) // handleRequest has checked it
-	if len(s.servers) >= maxTransactions {
+	if len(s.servers) >= maxTransactions && r.Method != sip.BYE {
 		s.metrics.refuse(refusedOverload)
 		r.reply(sip.StatusServiceUnavailable, "Retry-After: 5")
 		return false

@@ -227,8 +227,8 @@ func (t *trunk) register() {
 		switch {
 		case o.status < 300:
 			t.registrar, t.retry, wait = o.from, 0, time.Duration(granted(o.response, contact, t.seconds))*time.Second*4/5
-		case o.status == sip.StatusIntervalToBrief && leadingNumber(value(o.response, "Min-Expires")) > t.seconds && t.retry == 0:
-			t.seconds, t.retry = leadingNumber(value(o.response, "Min-Expires")), time.Second
+		case o.status == sip.StatusIntervalToBrief && leadingNumber(value(o.response, "Min-Expires")) > t.seconds:
+			t.seconds, t.retry, wait = leadingNumber(value(o.response, "Min-Expires")), time.Second, min(t.retry, time.Second)
 		default:
 			t.retry = min(max(2*t.retry, time.Second), longestRetry)
 			t.registrar, wait, err = flow{}, t.retry, errors.New("registering failed: "+o.text)

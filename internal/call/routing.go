@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -62,6 +63,8 @@ func allowedHost(s *config.Config, host string) bool {
 	return slices.Contains(s.SIP.AllowedHosts, host) || notAddress != nil && !strings.Contains(host, ":") && matches(s.SIP.AllowedHosts, host)
 }
 
+var trailingPort = regexp.MustCompile(`:\d+$`)
+
 // routeToSIP lists the ways in which a user may reach an address, in the configured order.
 func routeToSIP(s *config.Config, user string, a mapping.Address) (targets []target, refusal ending) {
 	forbidden := ending{outcome: outcomeRefused, condition: mapping.Decline, cause: fmt.Sprintf("%s may not call %s", user, a)}
@@ -76,7 +79,7 @@ func routeToSIP(s *config.Config, user string, a mapping.Address) (targets []tar
 	named := false
 	for _, t := range s.SIP.Trunks {
 		host, _ := sipside.TrunkHost(t.URI) // the config has checked it
-		if a.Host != "" && a.Host != t.Name && a.Host != host {
+		if a.Host != "" && a.Host != t.Name && a.Host != host && a.Host != trailingPort.ReplaceAllString(host, "") {
 			continue
 		}
 		if named = a.Host != ""; len(t.Patterns) > 0 && !matches(t.Patterns, a.User) {

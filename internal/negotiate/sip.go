@@ -144,6 +144,15 @@ func (m *Media) NextOfferToSIP() (mapping.Session, error) {
 	return offer, nil
 }
 
+// RequestedOfferToSIP is for a re-INVITE without an offer. It has all that the client can still do (RFC 3261, section
+// 14.2), since a PBX may be bringing video back, or handing the call to a phone with other codecs.
+func (m *Media) RequestedOfferToSIP() (mapping.Session, error) {
+	for k := range kinds {
+		m.Wide[k] = m.Wide[k] || m.remote(relay.XMPP, k) != nil && m.XMPP.Codecs[k].Name != ""
+	}
+	return m.NextOfferToSIP()
+}
+
 // OfferRefused notes that the SIP end will not take the last offer. The call goes on as it was.
 func (m *Media) OfferRefused() { m.Wide = [2]bool{} }
 
