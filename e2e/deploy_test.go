@@ -200,7 +200,11 @@ func TestInstalledGatewayCarriesACall(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			alone(t, func(t *testing.T) {
 				clone := filepath.Join(t.TempDir(), "clone")
-				Run(t, "git", "clone", "-q", Root(), clone)
+				if _, err := os.Stat(filepath.Join(Root(), ".git")); err == nil {
+					Run(t, "git", "clone", "-q", Root(), clone)
+				} else { // the source came as an archive
+					Run(t, "cp", "-r", Root(), clone)
+				}
 				overlaySystem(t)
 				unit := install(t, clone)
 				Check(t, os.RemoveAll(clone))
