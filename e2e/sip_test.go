@@ -378,6 +378,7 @@ func TestOddAnswers(t *testing.T) {
 
 		// A phone sends the second codec of its answer, and is then offered only the first.
 		c = r.fromXMPP(webClient(t).with(codecs{PCMU, PCMA}, nil), plainPhone(t).with(codecs{PCMU, PCMA}, nil))
+		c.expectMedia(audio) // until the client's leg is up, sound is dropped unseen
 		c.phone.media[audio].Send(c.phone.media[audio].Packet(PCMA.ID, 0, false, Keyframe()))
 		expectEqual(t, "the new offer", codecNames(c.reinvited().Media[audio]), "PCMU")
 		c.hangUp()
