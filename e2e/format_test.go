@@ -29,7 +29,7 @@ func expectFirstFormatOpens(t *testing.T, fixture string, settings ...string) {
 	expectEqual(t, "the past call", strings.TrimSpace(served), strings.ReplaceAll(past[2], "''", "'"))
 
 	expectEqual(t, "the contact", r.alice.ExpectPresence("").Attr("from"), door+"/sip")
-	place(t, r.alice, door, phone, webClient(t), newParty(t, phoneIP, MediaOptions{}, codecs{PCMU}, nil)).hangUp()
+	place(t, r.alice, door, phone, webClient(t), doorParty(t)).hangUp()
 	expectClean(t, r.Gateway)
 }
 

@@ -42,7 +42,7 @@ func TestOnlyACallsOwnPeersCanChangeIt(t *testing.T) {
 		c.bye()
 
 		// A phone that has changed networks proves itself.
-		c = receive(t, r.alice, aliceURI, r.registered(phoneIP+":0"), webClient(t), newParty(t, phoneIP, MediaOptions{}, codecs{PCMU}, nil))
+		c = receive(t, r.alice, aliceURI, r.registered(phoneIP+":0"), webClient(t), doorParty(t))
 		moved := impersonate(c.dialog, stranger)
 		stranger.Password = Password
 		expectStatus(t, moved.Final(moved.SendLoggedIn("BYE", "")), 200)

@@ -180,7 +180,7 @@ func TestReload(t *testing.T) {
 		r.Signal(syscall.SIGHUP)
 		r.AwaitOutput("the old ones stay")
 		expectStatus(t, gate.Register(), 200)
-		receive(t, r.xmpp.User(t, bob+"/one"), "sip:7@"+gatewayIP, gate, webClient(t), newParty(t, phoneIP, MediaOptions{}, codecs{PCMU}, nil)).hangUp()
+		receive(t, r.xmpp.User(t, bob+"/one"), "sip:7@"+gatewayIP, gate, webClient(t), doorParty(t)).hangUp()
 		c.expectMedia(audio, video)
 		c.bye()
 		r.Configure(`extensions.8 = "` + bob + `"`)

@@ -149,6 +149,9 @@ func (p *path) receive(datagrams []udpio.Datagram, out *udpio.Batch) {
 	}
 }
 
+// isRTCP tells RTCP from RTP on one port (RFC 5761, section 4).
+func isRTCP(data []byte) bool { return data[1] >= 192 && data[1] < 224 }
+
 // handle tells the protocols apart by RFC 7983.
 func (p *path) handle(d udpio.Datagram) {
 	const shortest = 8
@@ -165,7 +168,7 @@ func (p *path) handle(d udpio.Datagram) {
 		p.keepEarly(d)
 	case !p.expects(d):
 		p.session.drop(dropStranger)
-	case d.Data[1] >= 192 && d.Data[1] < 224:
+	case isRTCP(d.Data):
 		p.handleRTCP(d)
 	case !p.rtcp:
 		p.handleRTP(d)
@@ -267,7 +270,7 @@ func (p *path) expects(d udpio.Datagram) bool {
 		return true
 	}
 	offset := 8
-	if d.Data[1] >= 192 && d.Data[1] < 224 {
+	if isRTCP(d.Data) {
 		offset = 4
 	}
 	return p.session.now-p.latch.at > rebindAfter && len(d.Data) >= offset+4 && binary.BigEndian.Uint32(d.Data[offset:]) == p.latch.ssrc
