@@ -44,10 +44,10 @@ func (b *backlog) expire(now instant) {
 func (e *end) replayBacklog() bool {
 	packets := e.backlog.packets
 	e.backlog = backlog{}
-	if len(packets) == 0 || e.routeOf[packets[0].payloadType] == 0 {
+	if len(packets) == 0 {
 		return false
 	}
-	if action := e.routes[e.routeOf[packets[0].payloadType]-1].action; action != forward && action != convert {
+	if action := e.routes[packets[0].payloadType].action; action != forward && action != convert {
 		return false
 	}
 	for i := range packets {

@@ -11,7 +11,8 @@ import (
 
 // cipher is SRTP and SRTCP in one direction.
 type cipher struct {
-	sources []indexes // that have been authenticated
+	sources []indexes  // that have been authenticated
+	room    [2]indexes // for the first sources, which saves each packet a visit to another page
 	transform
 	control *srtp.Context
 	header  rtcp.Header
@@ -57,6 +58,7 @@ func newCipher(profile srtp.ProtectionProfile, k masterKey) (c *cipher, err erro
 		return nil, nil
 	}
 	c = new(cipher)
+	c.sources = c.room[:0]
 	if c.control, err = srtp.CreateContext(k.Key, k.Salt, profile, srtp.SRTCPReplayProtection(64)); err == nil { // which checks the lengths
 		err = c.init(profile, k)
 	}
@@ -92,23 +94,23 @@ func (c *cipher) openRTP(packet []byte, headerLength int) (plain []byte) {
 	} else if len(c.sources) == maxSources {
 		return nil
 	}
-	// The sequence of a resumed call may have rolled over while nobody listened.
-	for _, index := range [2]uint64{first.newest + uint64(sequence), first.newest + uint64(sequence) + 1<<16} {
-		if plain = c.open(bytes.Clone(packet), headerLength, index); plain == nil {
-			continue
+	index := first.newest + uint64(sequence)
+	if plain = c.open(bytes.Clone(packet), headerLength, index); plain == nil {
+		index += 1 << 16 // the sequence of a resumed call may have rolled over while nobody listened
+		if plain = c.open(packet, headerLength, index); plain == nil {
+			return nil
 		}
-		if first.accept(index); s == nil {
-			c.sources = append(c.sources, first)
-		} else {
-			*s = first
-		}
-		break
+	}
+	if first.accept(index); s == nil {
+		c.sources = append(c.sources, first)
+	} else {
+		*s = first
 	}
 	return plain
 }
 
 func (c *cipher) openRTCP(packet []byte) ([]byte, error) {
-	ssrc := binary.BigEndian.Uint32(packet[4:])
+	ssrc := senderOf(packet)
 	known := c.source(ssrc) != nil
 	if !known && len(c.sources) == maxSources {
 		return nil, errors.New("the party has used too many SSRCs")

@@ -29,8 +29,8 @@ type claim struct {
 func (s *Session) claim(taken time.Time) {
 	c := claim{taken: taken}
 	for i, e := range s.ends {
-		if e.link != nil && e.link.paths[0].encrypt != e.out.cipher {
-			e.rekey(e.link.paths[0].encrypt)
+		if e.link != nil && e.link.rtp.encrypt != e.out.cipher {
+			e.rekey(e.link.rtp.encrypt)
 		}
 		c.ceilings[i] = e.out.next + claimedIndexes
 	}
@@ -40,18 +40,18 @@ func (s *Session) claim(taken time.Time) {
 
 // Saved reports that a snapshot is in the store, and has replaced all before it.
 func (s *Session) Saved(snapshot Snapshot) {
-	s.do(func() { s.dropClaimsBefore(snapshot.state.Taken) })
+	s.do(func() {
+		s.claims = slices.DeleteFunc(s.claims, func(c claim) bool { return c.taken.Before(snapshot.state.Taken) })
+		s.enforceClaims()
+	})
 }
 
 func (s *Session) expireClaims() {
-	if len(s.claims) > 0 {
-		s.dropClaimsBefore(s.relay.epoch.Add(s.now - ResumeWindow - clockSkew))
+	const lasts = ResumeWindow + clockSkew
+	for len(s.claims) > 0 && s.reached(s.claims[0].taken.Sub(s.relay.epoch)+lasts) {
+		s.claims = slices.Delete(s.claims, 0, 1)
+		s.enforceClaims()
 	}
-}
-
-func (s *Session) dropClaimsBefore(t time.Time) {
-	s.claims = slices.DeleteFunc(s.claims, func(c claim) bool { return c.taken.Before(t) })
-	s.enforceClaims()
 }
 
 // reclaim moves an end's ceilings with its index, when that starts again under a new key.
@@ -73,8 +73,12 @@ func (s *Session) enforceClaims() {
 // keepIndexKnown sends padding on a stream that has been idle since a jump. Jumps that the receiver never saw would
 // add up to more than it can follow.
 func (e *end) keepIndexKnown() {
-	if out := &e.out; out.resumed && out.cipher != nil && (!e.sending || !e.peer.in.started) && e.link.paths[0].ready() &&
-		e.session.now-e.session.appliedAt > tickInterval/2 && e.session.relay.Present() {
+	out := &e.out
+	if !out.resumed || out.cipher == nil {
+		return
+	}
+	e.session.wake()
+	if (!e.sending || !e.peer.in.started) && e.link.rtp.ready() && e.session.now-e.session.appliedAt > tickInterval/2 && e.session.relay.Present() {
 		e.write(new(packet), e.spec.Codec.ID, out.timestamp, nil)
 	}
 }

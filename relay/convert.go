@@ -20,11 +20,12 @@ func (e *end) convert(p *packet, r *route) {
 		e.session.drop(dropLate)
 		return
 	}
-	if e.conversion != nil && !e.conversion.from.Is(r.codec.Name) {
+	from := &e.spec.Accept[r.accepted]
+	if e.conversion != nil && !e.conversion.from.Is(from.Name) {
 		e.stopConversion()
 	}
 	if e.conversion == nil {
-		e.startConversion(r.codec)
+		e.startConversion(*from)
 	}
 	c, in := e.conversion, transcode.Packet{Timestamp: p.timestamp, AfterLoss: p.lost > 0}
 	needsKeyframe := false

@@ -21,8 +21,7 @@ type end struct {
 	link    *link
 
 	// What the party sends.
-	routeOf    [128]uint8 // by payload type: one more than the index in routes, or zero
-	routes     []route
+	routes     [128]route // by payload type
 	in         source
 	order      reorderBuffer
 	params     parameterSets
@@ -45,15 +44,17 @@ type end struct {
 
 // route says what becomes of one payload type.
 type route struct {
-	codec  mapping.Codec
-	format format
-	action action
+	clockRate uint32
+	accepted  uint16 // the codec's index in End.Accept
+	format    format
+	action    action
 }
 
 type action uint8
 
 const (
-	discard action = iota
+	refuse action = iota // a type that was not agreed
+	discard
 	forward
 	convert
 	decodeTone
@@ -76,20 +77,20 @@ type packet struct {
 
 func newEnd(s *Session, index int) *end {
 	e := &end{session: s, index: index, kind: []mapping.Kind{mapping.Audio, mapping.Video}[index/2], side: Side(index % 2), out: newSender()}
-	e.rate.estimate = firstEstimate
+	e.rate.estimate, e.reports.brisk = firstEstimate, firstReports
 	return e
 }
 
 func (e *end) agreed(feedback string) bool { return slices.Contains(e.spec.Feedback, feedback) }
 
 func (e *end) route(mayConvert bool) {
-	e.routeOf, e.routes = [128]uint8{}, nil
+	e.routes = [128]route{}
 	to, converts := e.peer.spec.Codec, false
-	for _, c := range e.spec.Accept {
-		if c.ID >= 128 || e.routeOf[c.ID] != 0 || c.ClockRate == 0 {
+	for i, c := range e.spec.Accept {
+		if c.ID >= 128 || e.routes[c.ID].action != refuse || c.ClockRate == 0 {
 			continue
 		}
-		r := route{codec: c, format: formatOf(c)}
+		r := route{clockRate: c.ClockRate, accepted: uint16(i), format: formatOf(c), action: discard}
 		switch {
 		case c.Is(mapping.TelephoneEvent):
 			r.action = decodeTone
@@ -101,8 +102,7 @@ func (e *end) route(mayConvert bool) {
 		default:
 			r.action = unexpected
 		}
-		e.routes = append(e.routes, r)
-		e.routeOf[c.ID] = uint8(len(e.routes))
+		e.routes[c.ID] = r
 	}
 	if e.conversion != nil && (!converts || !e.conversion.to.Matches(to)) {
 		e.stopConversion()
@@ -115,20 +115,20 @@ func (e *end) route(mayConvert bool) {
 // settle starts or stops sending, and gets a party that starts to receive a picture as soon as it can.
 func (e *end) settle() {
 	was := e.sending
-	e.sending = e.link != nil && e.spec.Send && e.spec.Codec.ClockRate != 0 && e.link.paths[0].ready()
+	e.sending = e.link != nil && e.spec.Send && e.spec.Codec.ClockRate != 0 && e.link.rtp.ready()
 	if e.sending && !was && e.kind == mapping.Video && !e.peer.replayBacklog() {
 		e.peer.wantKeyframe()
 	}
 }
 
 func (e *end) receive(header *rtp.Header, payload []byte) {
-	r := &e.routes[e.routeOf[header.PayloadType]-1]
+	r := &e.routes[header.PayloadType]
 	p := packet{
 		payload: payload, timestamp: header.Timestamp, source: header.Timestamp,
 		sequence: header.SequenceNumber, payloadType: header.PayloadType, marker: header.Marker,
 	}
 	if r.action == decodeTone {
-		e.receiveTone(&p, r.codec.ClockRate)
+		e.receiveTone(&p, r.clockRate)
 		if header.SSRC != e.in.ssrc { // some gateways number their tones apart
 			return
 		}
@@ -145,11 +145,10 @@ func (e *end) receive(header *rtp.Header, payload []byte) {
 
 // deliver passes a packet on. Those of video come in order, but for stragglers.
 func (e *end) deliver(p *packet) {
-	to := e.peer
-	if e.routeOf[p.payloadType] == 0 { // the plan changed while the packet was held
+	to, r, key := e.peer, &e.routes[p.payloadType], false
+	if r.action == refuse { // the plan changed while the packet was held
 		return
 	}
-	r, key := &e.routes[e.routeOf[p.payloadType]-1], false
 	if e.kind == mapping.Video && len(p.payload) > 0 && p.lost >= 0 {
 		key = e.inspect(p, r.format)
 	}
@@ -163,7 +162,7 @@ func (e *end) deliver(p *packet) {
 		to.out.skip(p)
 	case r.action == unexpected:
 		to.out.skip(p)
-		e.reportUnexpected(r.codec)
+		e.reportUnexpected(e.spec.Accept[r.accepted])
 	case r.action == convert:
 		e.convert(p, r)
 	case r.format == formatH264:
@@ -182,18 +181,6 @@ func (e *end) reportUnexpected(c mapping.Codec) {
 		e.warnedAt = e.session.now
 		e.session.notify(Event{Type: UnexpectedCodec, Side: e.side, Kind: e.kind, Text: c.String()})
 	}
-}
-
-func (e *end) tick() {
-	e.publish()
-	if e.link == nil {
-		return
-	}
-	e.askForKeyframe()
-	e.expireTone()
-	e.report()
-	e.keepIndexKnown()
-	e.backlog.expire(e.session.now)
 }
 
 func (e *end) close() {

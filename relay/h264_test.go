@@ -129,7 +129,7 @@ func fuzzDatagrams(f *testing.F, build func(n uint16, data []byte) []byte) {
 					if len(datagram) > 1 && datagram[1] == 0xff {
 						datagram[1] = r.stream.Ends[side].Codec.ID
 					}
-					r.session.links[side].paths[0].receive([]udpio.Datagram{{Data: datagram, From: end.Address()}}, batch)
+					r.session.links[side].rtp.Receive([]udpio.Datagram{{Data: datagram, From: end.Address()}}, batch)
 				}
 				r.session.do(func() {
 					for _, e := range r.session.ends {

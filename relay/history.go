@@ -57,7 +57,7 @@ func (e *end) resend(nack *rtcp.TransportLayerNack) {
 			entry, data := e.out.history.find(sequence)
 			if entry != nil && e.sending && entry.resent < mostTimes && e.session.now-entry.resentAt >= leastInterval {
 				entry.resent, entry.resentAt, resent = entry.resent+1, e.session.now, resent+1
-				e.link.paths[0].queue(append(e.session.out.Space(), data...))
+				e.link.rtp.queue(append(e.session.out.Space(), data...))
 			}
 		}
 	}

@@ -36,6 +36,7 @@ type iceAgent struct {
 	remoteUfrag string
 	added       []netip.AddrPort
 	startedAt   instant
+	keptAliveAt instant
 
 	heardAt atomic.Int64
 	mu      sync.Mutex // the agent's loop must not wait for the session, which waits for the loop
@@ -146,7 +147,8 @@ func (p *path) startICE() (err error) {
 		ice.WithHostAcceptanceMinWait(0), ice.WithPrflxAcceptanceMinWait(0),
 		ice.WithCheckInterval(50*time.Millisecond), ice.WithMaxBindingRequests(100),
 		// The call judges silence, since the agent sees no media and a client may yet restart.
-		ice.WithKeepaliveInterval(10*time.Second), ice.WithDisconnectedTimeout(0), ice.WithFailedTimeout(0),
+		ice.WithDisconnectedTimeout(0), ice.WithFailedTimeout(0),
+		ice.WithKeepaliveInterval(0), // pion's would be a check every 2 s, whatever the interval
 	)
 	if err != nil {
 		return err
@@ -183,19 +185,39 @@ func (p *path) startICE() (err error) {
 
 // checkICE reports a first connection that has not come about in time.
 func (p *path) checkICE() {
-	if a := p.ice; !p.rtcp && !p.peer.IsValid() && a.startedAt != 0 && p.session.now-a.startedAt > connectTimeout {
+	if a := p.ice; !p.rtcp && !p.peer.IsValid() && a.startedAt != 0 && p.session.reached(a.startedAt+connectTimeout) {
 		a.startedAt = 0
 		p.fail("ice", fmt.Sprintf("ICE found no path to port %d: is UDP let through to the media address and ports?", p.port))
 	}
 }
 
+// keepAlive holds a NAT's mapping open (RFC 8445, section 11).
+func (p *path) keepAlive() {
+	const interval = 15 * time.Second
+	if a := p.ice; p.peer.IsValid() && p.session.now-a.keptAliveAt >= interval {
+		a.keptAliveAt = p.session.now
+		indication := stun.MustBuild(stun.TransactionID, stun.NewType(stun.MethodBinding, stun.ClassIndication), stun.Fingerprint)
+		p.queue(append(p.session.out.Space(), indication.Raw...))
+	}
+}
+
+// noteChecks takes the party's last check as a sign of life.
+func (p *path) noteChecks() {
+	if p.ice != nil {
+		if at := instant(p.ice.heardAt.Load()); at > p.session.sides[p.link.side].heardAt {
+			p.heard(at)
+		}
+	}
+}
+
 func (p *path) fail(stage, text string) {
 	p.session.relay.metrics.failures.WithLabelValues(stage).Inc()
-	p.session.notify(Event{Type: Failed, Side: p.link.spec.Side, Text: text})
+	p.session.notify(Event{Type: Failed, Side: p.link.side, Text: text})
 }
 
 func (p *path) stopICE() {
 	if a := p.ice; a != nil {
+		p.noteChecks()
 		p.ice = nil
 		p.session.relay.running.Go(func() { _ = a.agent.GracefulClose() })
 	}

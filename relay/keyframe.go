@@ -84,7 +84,7 @@ func (e *end) inspect(p *packet, f format) (key bool) {
 	if k.opaque = f == formatOpaque; key {
 		k.wanted, k.tries = false, 0
 	} else if p.fresh && f != formatOpaque {
-		k.wanted = true // the next tick asks, unless this is a parameter set with the keyframe behind it
+		e.wantKeyframeSoon() // unless this is a parameter set with the keyframe behind it
 	}
 	return key
 }
@@ -102,6 +102,12 @@ func (e *end) keyframeRequested() {
 	e.peer.wantKeyframe()
 }
 
+// wantKeyframeSoon leaves the asking to the next tick.
+func (e *end) wantKeyframeSoon() {
+	e.keyframes.wanted = true
+	e.session.wake()
+}
+
 func (e *end) wantKeyframe() {
 	e.keyframes.wanted = true
 	e.askForKeyframe()
@@ -112,7 +118,11 @@ func (e *end) wantKeyframe() {
 func (e *end) askForKeyframe() {
 	const firstInterval, longestInterval, politeTries = 300 * time.Millisecond, 2 * time.Second, 2
 	k, now := &e.keyframes, e.session.now
-	if !k.wanted || !e.peer.sending || e.link == nil || !e.in.started || now-e.in.at > longestInterval && k.tries > politeTries ||
+	if !k.wanted || !e.peer.sending || e.link == nil {
+		return
+	}
+	e.session.wake()
+	if !e.in.started || now-e.in.at > longestInterval && k.tries > politeTries ||
 		now-k.askedAt < min(firstInterval*time.Duration(max(k.tries, 1)), longestInterval) {
 		return
 	}

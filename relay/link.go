@@ -14,9 +14,14 @@ import (
 type link struct {
 	session *Session
 	ends    [2]*end // sound and picture, where they use this link
-	spec    Link
-	paths   []*path // RTP, and RTCP where its port is open
-	up      bool    // Connected has been reported for the present address and keys
+	// These repeat what every packet needs of spec, which is spread over many cache lines.
+	side             Side
+	known, encrypted bool
+	rtp              path // the first of paths
+
+	spec  Link
+	paths []*path // RTP, and RTCP where its port is open
+	up    bool    // Connected has been reported for the present address and keys
 
 	arrivals       *twcc.Recorder
 	arrivalsSentAt instant
@@ -24,14 +29,13 @@ type link struct {
 
 func (s *Session) openLink(port uint16, rtcp bool) (*link, error) {
 	l := &link{session: s, spec: Link{Port: port}}
-	for component := range uint16(2) {
-		if component == 1 && !rtcp {
-			break
-		}
-		p := &path{link: l, session: s, port: port + component, rtcp: component == 1}
-		l.paths = append(l.paths, p)
+	if l.paths = []*path{&l.rtp}; rtcp {
+		l.paths = append(l.paths, &path{rtcp: true})
+	}
+	for component, p := range l.paths {
+		p.link, p.session, p.port = l, s, port+uint16(component)
 		for _, ip := range s.relay.bind {
-			socket, err := s.relay.poller.Listen(netip.AddrPortFrom(ip, p.port), s.shard, p.receive)
+			socket, err := s.relay.poller.Listen(netip.AddrPortFrom(ip, p.port), s.shard, p)
 			if err != nil {
 				l.close()
 				return nil, fmt.Errorf("opening media port %d: %w", p.port, err)
@@ -58,14 +62,17 @@ func (spec *Link) known() bool {
 	return spec.Remote.Port != 0
 }
 
-func (spec *Link) encrypted() bool { return spec.Setup != "" || spec.SendKey != mapping.Crypto{} }
+func (l *link) setSpec(spec Link) {
+	l.spec, l.side, l.known, l.encrypted = spec, spec.Side, spec.known(), spec.Setup != "" || spec.SendKey != mapping.Crypto{}
+}
 
 func (l *link) apply(spec Link) error {
-	if side := &l.session.sides[spec.Side]; spec.known() && !l.spec.known() {
+	if side := &l.session.sides[spec.Side]; spec.known() && !l.known {
 		side.heardAt = l.session.now
 	}
 	before := l.spec
-	l.spec, l.ends = spec, [2]*end{}
+	l.setSpec(spec)
+	l.ends = [2]*end{}
 	for _, p := range l.paths {
 		if p.rtcp && spec.RTCPMux {
 			p.stopAgents()
@@ -79,30 +86,19 @@ func (l *link) apply(spec Link) error {
 // control is the path for RTCP.
 func (l *link) control() *path {
 	if l.spec.RTCPMux {
-		return l.paths[0]
+		return &l.rtp
 	}
 	return l.paths[len(l.paths)-1]
 }
 
 func (l *link) settle() {
-	ready := l.paths[0].ready()
+	ready := l.rtp.ready()
 	if ready && !l.up {
-		l.session.notify(Event{Type: Connected, Side: l.spec.Side, Text: l.paths[0].String()})
+		l.session.notify(Event{Type: Connected, Side: l.side, Text: l.rtp.String()})
 	}
 	l.up = ready
 	for _, p := range l.paths {
 		p.releaseEarly()
-	}
-}
-
-func (l *link) tick() {
-	for _, p := range l.paths {
-		if p.ice != nil {
-			if at := instant(p.ice.heardAt.Load()); at > l.session.sides[l.spec.Side].heardAt {
-				p.heard(at)
-			}
-			p.checkICE()
-		}
 	}
 }
 

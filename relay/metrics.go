@@ -33,7 +33,7 @@ type metrics struct {
 	conversionFailures      prometheus.Counter
 }
 
-func newMetrics(registry prometheus.Registerer, ports *portPool) *metrics {
+func newMetrics(registry prometheus.Registerer, ports *portPool, publish func()) *metrics {
 	var (
 		f         = metric.In(registry)
 		leg       = metric.Label{Name: "leg", Values: []string{"xmpp", "sip"}}
@@ -59,9 +59,10 @@ func newMetrics(registry prometheus.Registerer, ports *portPool) *metrics {
 	for i, name := range dropNames {
 		m.drops[i] = drops.WithLabelValues(name)
 	}
-	packets := f.Counters("rtp_packets_total", "RTP packets.", leg, media, direction)
-	bytes := f.Counters("rtp_bytes_total", "RTP payload bytes.", leg, media, direction)
-	lost := f.Counters("rtp_lost_packets_total", "A party's packets that were missing when their turn came.", leg, media)
+	late := f.Refreshed(publish)
+	packets := late.Counters("rtp_packets_total", "RTP packets.", leg, media, direction)
+	bytes := late.Counters("rtp_bytes_total", "RTP payload bytes.", leg, media, direction)
+	lost := late.Counters("rtp_lost_packets_total", "A party's packets that were missing when their turn came.", leg, media)
 	for i := range m.traffic {
 		l, k := leg.Values[i%2], media.Values[i/2]
 		m.traffic[i] = [...]prometheus.Counter{
@@ -74,11 +75,21 @@ func newMetrics(registry prometheus.Registerer, ports *portPool) *metrics {
 	return m
 }
 
-// counters are an end's totals, in the order of metrics.traffic. They reach Prometheus with each tick, not each packet.
+// counters are an end's totals, in the order of metrics.traffic. They reach Prometheus with each scrape, not each packet.
 type counters [5]uint64
 
 func (e *end) counters() counters {
 	return counters{e.in.packets, e.out.packets, e.in.bytes, e.out.bytes, e.in.gaps}
+}
+
+func (r *Relay) publish() {
+	for _, s := range r.allSessions() {
+		s.do(func() {
+			for _, e := range s.ends {
+				e.publish()
+			}
+		})
+	}
 }
 
 func (e *end) publish() {

@@ -2,7 +2,6 @@ package relay
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"time"
@@ -15,24 +14,23 @@ import (
 
 // path is one port of a link, with its own peer address, ICE agent and keys.
 type path struct {
+	// What every packet needs comes first, so that it shares cache lines.
 	session *Session
 	link    *link
-	port    uint16
-	rtcp    bool
-	sockets [2]udpio.Socket // by family; fixed once the link is open
-	closed  bool
-
-	peer  netip.AddrPort
-	latch latch
-	ice   *iceAgent
-	dtls  *handshake
-	keys  keys
+	peer    netip.AddrPort
 	// decrypt and encrypt are nil in the clear, and until the keys are known.
 	decrypt, encrypt *cipher
+	sockets          [2]udpio.Socket // by family; fixed once the link is open
+	ice              *iceAgent
+	port             uint16
+	rtcp, closed     bool
+	latch            latch
+	header           rtp.Header // reused for every packet
 
+	dtls       *handshake
+	keys       keys
 	early      []udpio.Datagram
 	earlyBytes int
-	header     rtp.Header // reused for every packet
 }
 
 func family(ip netip.Addr) int {
@@ -94,14 +92,11 @@ func (p *path) apply(before *Link) error {
 
 // ready reports whether media can be sent.
 func (p *path) ready() bool {
-	return p.peer.IsValid() && (p.encrypt != nil && p.decrypt != nil || !p.link.spec.encrypted())
+	return p.peer.IsValid() && (p.encrypt != nil && p.decrypt != nil || !p.link.encrypted)
 }
 
 // readable reports whether media can be checked and read.
-func (p *path) readable() bool {
-	spec := &p.link.spec
-	return spec.known() && (p.decrypt != nil || !spec.encrypted())
-}
+func (p *path) readable() bool { return p.link.known && (p.decrypt != nil || !p.link.encrypted) }
 
 func (p *path) stopAgents() {
 	p.stopDTLS()
@@ -133,11 +128,12 @@ func (p *path) queue(packet []byte) {
 }
 
 func (p *path) heard(at instant) {
-	side := &p.session.sides[p.link.spec.Side]
+	side := &p.session.sides[p.link.side]
 	side.heardAt, side.heard = at, true
 }
 
-func (p *path) receive(datagrams []udpio.Datagram, out *udpio.Batch) {
+// Receive implements udpio.Receiver.
+func (p *path) Receive(datagrams []udpio.Datagram, out *udpio.Batch) {
 	if !p.session.enter(out) {
 		return
 	}
@@ -216,7 +212,7 @@ func (p *path) handleRTP(d udpio.Datagram) {
 		return
 	}
 	for _, e := range p.link.ends {
-		if e != nil && e.routeOf[p.header.PayloadType] != 0 {
+		if e != nil && e.routes[p.header.PayloadType].action != refuse {
 			p.accepted(d.From, p.header.SSRC)
 			if e.spec.TransportCC != 0 {
 				p.link.recordArrival(e, &p.header)
@@ -238,11 +234,11 @@ func (p *path) handleRTCP(d udpio.Datagram) {
 		}
 	}
 	if p == p.link.control() && (p.rtcp || p.link.spec.RTCPMux) {
-		p.accepted(d.From, binary.BigEndian.Uint32(data[4:]))
+		p.accepted(d.From, senderOf(data))
 	} else {
 		p.heard(p.session.now)
 	}
-	p.session.sides[p.link.spec.Side].reports = true
+	p.session.sides[p.link.side].reports = true
 	p.link.handleRTCP(data)
 }
 
@@ -268,12 +264,12 @@ func (p *path) expects(d udpio.Datagram) bool {
 		return false
 	case !p.latch.set || d.From == p.signalled(spec):
 		return true
+	case p.session.now-p.latch.at <= rebindAfter:
+		return false
+	case isRTCP(d.Data):
+		return senderOf(d.Data) == p.latch.ssrc
 	}
-	offset := 8
-	if isRTCP(d.Data) {
-		offset = 4
-	}
-	return p.session.now-p.latch.at > rebindAfter && len(d.Data) >= offset+4 && binary.BigEndian.Uint32(d.Data[offset:]) == p.latch.ssrc
+	return len(d.Data) >= fixedHeader && ssrcOf(d.Data) == p.latch.ssrc
 }
 
 // accepted notes a packet that has passed every check.

@@ -58,6 +58,11 @@ func (e *end) rateLimit() float64 {
 	return max(limit, lowestRate)
 }
 
+// steered reports whether the estimate has anyone to act on it.
+func (e *end) steered() bool {
+	return e.kind == mapping.Video && (e.conversion != nil || e.agreed("goog-remb") || e.agreed("ccm tmmbr"))
+}
+
 // steerRate updates the estimate with the thresholds of draft-ietf-rmcat-gcc-02, section 6, and returns the messages
 // that tell the party.
 func (e *end) steerRate(nearLoss float64) []rtcp.Packet {

@@ -108,7 +108,7 @@ func New(config Config) (*Relay, error) {
 	} else {
 		r.poller = udpio.New()
 	}
-	r.metrics = newMetrics(config.Metrics, r.ports)
+	r.metrics = newMetrics(config.Metrics, r.ports, r.publish)
 	r.watchAddress()
 	r.running.Go(r.keepHouse)
 	return r, nil
@@ -176,25 +176,6 @@ func (r *Relay) allSessions() []*Session {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Collect(maps.Keys(r.sessions))
-}
-
-// tickInterval paces reports and retries. One ticker serves all sessions, since wake-ups are what costs.
-const tickInterval = 200 * time.Millisecond
-
-func (r *Relay) keepHouse() {
-	ticker := time.NewTicker(tickInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-r.stop:
-			return
-		case <-ticker.C:
-		}
-		r.watchAddress()
-		for _, s := range r.allSessions() {
-			s.do(s.tick)
-		}
-	}
 }
 
 func (r *Relay) watchAddress() {

@@ -20,7 +20,8 @@ const CNAME = "jinglesip"
 
 // reports is the state of RTCP's reports with one party, for one medium.
 type reports struct {
-	sentAt     instant
+	dueAt      instant
+	brisk      int // how many more come at the short interval
 	remoteLost uint64
 	roundTrip  time.Duration
 
@@ -141,13 +142,21 @@ func (e *end) handleReception(blocks []rtcp.ReceptionReport) {
 	}
 }
 
+// Reports are brisk while a stream starts, loses packets or has its rate steered. Else they come a little more often
+// than RFC 3550 asks.
+const (
+	briskReportInterval = time.Second
+	calmReportInterval  = 4 * time.Second
+	firstReports        = 2
+)
+
 // report sends the regular report, if it is due. It also keeps a NAT's mapping open.
 func (e *end) report() {
-	r, interval := &e.reports, 3*time.Second
-	if e.kind == mapping.Video || e.out.packets < 200 {
-		interval = time.Second
+	r := &e.reports
+	if r.sent == 0 && e.out.packets > 0 {
+		r.dueAt, r.brisk = 0, firstReports
 	}
-	if e.session.now-r.sentAt < interval && (r.sent > 0 || e.out.packets == 0) || !e.link.control().ready() {
+	if !e.link.control().ready() || !e.session.reached(r.dueAt) {
 		return
 	}
 	var blocks []rtcp.ReceptionReport
@@ -176,7 +185,12 @@ func (e *end) report() {
 		}
 	}
 	e.sendRTCP(head, e.steerRate(loss)...)
-	r.sentAt, r.packets, r.gaps, r.sent = e.session.now, e.in.packets, e.in.gaps, e.out.packets
+	interval := calmReportInterval
+	if r.brisk > 0 || loss > 0 || e.steered() {
+		interval, r.brisk = briskReportInterval, max(r.brisk-1, 0)
+	}
+	r.dueAt, r.packets, r.gaps, r.sent = e.session.now+interval-tickInterval/2, e.in.packets, e.in.gaps, e.out.packets
+	e.session.wakeAt(r.dueAt)
 }
 
 // sendFeedback sends messages in a compound packet, as a party without reduced-size RTCP needs them.

@@ -92,14 +92,14 @@ func (e *end) send(p *packet, payloadType uint8) {
 
 // write sends prefix and the packet's payload as one RTP packet.
 func (e *end) write(p *packet, payloadType uint8, timestamp uint32, prefix []byte) {
-	s, path := &e.out, e.link.paths[0]
+	s, path := &e.out, &e.link.rtp
 	if path.encrypt != s.cipher {
 		e.rekey(path.encrypt)
 	}
 	index, ok := s.index(p)
 	if !ok {
 		if e.session.drop(dropLate); p.lost >= 0 && e.kind == mapping.Video { // held back by a claim, which leaves no gap
-			e.peer.keyframes.wanted = true
+			e.peer.wantKeyframeSoon()
 		}
 		return
 	}
@@ -117,6 +117,9 @@ func (e *end) write(p *packet, payloadType uint8, timestamp uint32, prefix []byt
 	data = append(append(data, prefix...), p.payload...)
 	if s.cipher != nil {
 		data = s.cipher.seal(data, fixedHeader, index)
+	}
+	if s.packets == 0 {
+		e.session.wake() // for the first sender report
 	}
 	s.packets, s.bytes, s.resumed = s.packets+1, s.bytes+uint64(len(prefix)+len(p.payload)), false
 	if s.keepsHistory {

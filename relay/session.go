@@ -16,24 +16,27 @@ import (
 
 // Session is the media of one call. It is safe for concurrent use, and none of its methods waits for the network.
 type Session struct {
-	relay       *Relay
-	notify      func(Event)
-	shard       int
-	certificate tls.Certificate
-	privateKey  []byte      // the certificate's, as a Snapshot holds it
-	silenced    atomic.Bool // set by Detach, so that closing says nothing to the peers
-
 	// mu guards all that follows, and all that it points to. A worker holds it for one batch of packets.
-	mu        sync.Mutex
-	now       instant
-	out       *udpio.Batch
-	closed    bool
-	dormant   bool // resumed, and waiting for its first plan
+	mu      sync.Mutex
+	now     instant
+	out     *udpio.Batch
+	closed  bool
+	dormant bool // resumed, and waiting for its first plan
+	relay   *Relay
+	sides   [2]party
+
 	appliedAt instant
 	links     []*link
 	ends      [4]*end // audio then video, each by Side
-	sides     [2]party
 	claims    []claim
+
+	// These are fixed, or read without the lock.
+	notify      func(Event)
+	shard       int
+	certificate tls.Certificate
+	privateKey  []byte       // the certificate's, as a Snapshot holds it
+	silenced    atomic.Bool  // set by Detach, so that closing says nothing to the peers
+	due         atomic.Int64 // the instant of the next tick
 }
 
 // party is what the streams of one side share.
@@ -165,24 +168,12 @@ func (s *Session) apply(plan Plan) error {
 
 // settle acts on links and ends that have become able to carry media.
 func (s *Session) settle() {
+	s.wake()
 	for _, l := range s.links {
 		l.settle()
 	}
 	for _, e := range s.ends {
 		e.settle()
-	}
-}
-
-func (s *Session) tick() {
-	if s.dormant {
-		return
-	}
-	s.expireClaims()
-	for _, l := range s.links {
-		l.tick()
-	}
-	for _, e := range s.ends {
-		e.tick()
 	}
 }
 
@@ -199,6 +190,11 @@ func (s *Session) SendTone(side Side, tone mapping.Tone) (ok bool) {
 func (s *Session) Stats() (stats [2]Stats) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	for _, l := range s.links {
+		for _, p := range l.paths {
+			p.noteChecks()
+		}
+	}
 	for i, p := range s.sides {
 		stats[i] = Stats{Audio: s.ends[i].quality(), Video: s.ends[2+i].quality(), Heard: p.heard, Reports: p.reports}
 		if p.heardAt != 0 {
@@ -206,8 +202,8 @@ func (s *Session) Stats() (stats [2]Stats) {
 		}
 		links, ready := 0, 0
 		for _, l := range s.links {
-			if l.spec.Side == Side(i) {
-				if links++; l.paths[0].ready() {
+			if l.side == Side(i) {
+				if links++; l.rtp.ready() {
 					ready++
 				}
 			}

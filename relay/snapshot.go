@@ -156,7 +156,8 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 	if err != nil {
 		return err
 	}
-	l.spec, s.sides[spec.Side].heardAt = spec, s.now
+	l.setSpec(spec)
+	s.sides[l.side].heardAt = s.now
 	for i, p := range l.paths[:min(len(l.paths), len(saved.Paths))] {
 		state := saved.Paths[i]
 		if err := p.setKeys(state.Keys); err != nil {
@@ -180,7 +181,7 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 // presentCipher is the one that the end sends with. A medium that was removed would come back to its bundle's.
 func (e *end) presentCipher() *cipher {
 	if l := cmp.Or(e.link, e.session.ends[e.index^2].link); l != nil {
-		return l.paths[0].encrypt
+		return l.rtp.encrypt
 	}
 	return nil
 }

@@ -70,7 +70,7 @@ func (s *source) admit(ssrc uint32, p *packet, r *route, now instant) bool {
 	s.seen[p.sequence%window/64] |= 1 << (p.sequence % 64)
 	s.stale, s.at, s.packets, s.bytes = 0, now, s.packets+1, s.bytes+uint64(len(p.payload))
 	if p.lost >= 0 && r.action != decodeTone {
-		s.time(p, int64(r.codec.ClockRate), now)
+		s.time(p, int64(r.clockRate), now)
 	}
 	return true
 }

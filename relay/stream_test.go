@@ -260,7 +260,7 @@ func TestSenderReportsKeepLipsInSync(t *testing.T) {
 
 func TestJitterIsMeasured(t *testing.T) {
 	var s source
-	route := &route{codec: PCMU}
+	route := &route{clockRate: PCMU.ClockRate}
 	for i := range 400 {
 		late := time.Duration(i%2) * 10 * time.Millisecond
 		s.admit(1, &packet{sequence: uint16(i), timestamp: 160 * uint32(i)}, route, time.Hour+time.Duration(i)*20*time.Millisecond+late)
@@ -277,7 +277,7 @@ func TestToneWhoseEndIsLostIsStillReported(t *testing.T) {
 func TestRunOfDuplicatesIsANewNumberingOnlyIfItLasts(t *testing.T) {
 	var s source
 	admit := func(sequence uint16, at time.Duration) bool {
-		return s.admit(1, &packet{sequence: sequence}, &route{codec: VP8}, time.Hour+at)
+		return s.admit(1, &packet{sequence: sequence}, &route{clockRate: VP8.ClockRate}, time.Hour+at)
 	}
 	for round := range 2 {
 		for i := range uint16(30) {

@@ -37,6 +37,7 @@ func (e *end) receiveTone(p *packet, rate uint32) {
 	if t.at == 0 || p.timestamp != t.timestamp {
 		e.reportTone()
 		t.timestamp, t.open = p.timestamp, true
+		e.session.wake()
 	}
 	if t.tone, t.at = tone, e.session.now; p.payload[1]&toneEndBit != 0 {
 		e.reportTone()
@@ -52,7 +53,7 @@ func (e *end) reportTone() {
 
 // expireTone reports a press whose end was lost.
 func (e *end) expireTone() {
-	if e.session.now-e.tonesIn.at > 300*time.Millisecond {
+	if e.tonesIn.open && e.session.reached(e.tonesIn.at+300*time.Millisecond) {
 		e.reportTone()
 	}
 }
@@ -81,7 +82,7 @@ func (e *end) queueTone(tone mapping.Tone) bool {
 func (e *end) playTone() {
 	const volume, pause = 10, 5 * toneInterval
 	t, out := &e.tonesOut, &e.out
-	if e.link == nil || !e.link.paths[0].ready() {
+	if e.link == nil || !e.link.rtp.ready() {
 		*t = toneSender{timer: t.timer}
 		return
 	}

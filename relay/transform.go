@@ -28,6 +28,9 @@ const fixedHeader = 12
 
 func ssrcOf(packet []byte) uint32 { return binary.BigEndian.Uint32(packet[8:]) }
 
+// senderOf is ssrcOf for RTCP.
+func senderOf(packet []byte) uint32 { return binary.BigEndian.Uint32(packet[4:]) }
+
 // init derives the session keys (RFC 3711, section 4.3).
 func (t *transform) init(profile srtp.ProtectionProfile, master masterKey) (err error) {
 	const labelKey, labelAuthentication, labelSalt = 0, 1, 2

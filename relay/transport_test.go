@@ -109,7 +109,7 @@ func TestLatchMovesOnlyWithItsSource(t *testing.T) {
 	gateway := mapping.Media{Transport: mapping.Transport{IP: netip.MustParseAddr(loopback), Port: r.plan.Links[SIP].Port}}
 	r.phone.Reaches(r.client, PCMU)
 	r.client.Reaches(r.phone, PCMU)
-	r.session.do(func() { r.session.links[SIP].paths[0].latch.at -= time.Minute }) // the phone falls silent
+	r.session.do(func() { r.session.links[SIP].rtp.latch.at -= time.Minute }) // the phone falls silent
 
 	rebound, neighbour := NewMedia(t, loopback, MediaOptions{}), NewMedia(t, loopback, MediaOptions{})
 	rebound.SSRC = r.phone.SSRC
@@ -147,7 +147,7 @@ func forwarding(tb testing.TB, s setup, payload []byte) func() {
 				one[0].Data, _ = h.Encrypt.EncryptRTP(buffer[:0], buffer[:n], header)
 			}
 			before := r.session.Stats()[1-side]
-			r.session.links[side].paths[0].receive(one, batch)
+			r.session.links[side].rtp.Receive(one, batch)
 			if after := r.session.Stats()[1-side]; after.Audio.Sent+after.Video.Sent == before.Audio.Sent+before.Video.Sent {
 				tb.Fatal("the packet was not forwarded")
 			}

@@ -23,13 +23,19 @@ type watch struct {
 
 func (c *call) startWatch() {
 	c.watch.excused = [2]time.Time{time.Now(), time.Now()}
-	c.watch.timer.Set(c.loop, rand.N(c.watchInterval()), c.check) // calls that were resumed together spread their saves
+	c.checkAfter(rand.N(c.watchInterval())) // calls that were resumed together spread their saves
+}
+
+// checkAfter rounds the time, so that calls wake in a few groups, and the saves of a group share a commit.
+func (c *call) checkAfter(delay time.Duration) {
+	const groups = 5
+	c.watch.timer.Set(c.loop, time.Until(time.Now().Add(delay).Round(c.watchInterval()/groups)), c.check)
 }
 
 func (c *call) watchInterval() time.Duration { return min(c.settings.Media.Timeout/4, saveInterval/2) }
 
 func (c *call) check() {
-	c.watch.timer.Set(c.loop, c.watchInterval(), c.check)
+	c.checkAfter(c.watchInterval())
 	if time.Since(c.watch.savedAt) > saveInterval-time.Second {
 		c.save(nil)
 	}

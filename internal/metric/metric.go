@@ -12,10 +12,36 @@ import (
 const namespace = "jinglesip"
 
 // Factory registers metrics.
-type Factory struct{ with promauto.Factory }
+type Factory struct {
+	registry prometheus.Registerer
+	with     promauto.Factory
+}
 
 // In makes a factory for a registry, which may be nil.
-func In(registry prometheus.Registerer) Factory { return Factory{promauto.With(registry)} }
+func In(registry prometheus.Registerer) Factory { return Factory{registry, promauto.With(registry)} }
+
+// Refreshed makes a factory for metrics that a function brings up to date before each is scraped.
+func (f Factory) Refreshed(refresh func()) Factory {
+	if f.registry == nil {
+		return f
+	}
+	return In(refreshing{f.registry, refresh})
+}
+
+type refreshing struct {
+	prometheus.Registerer
+	refresh func()
+}
+
+// MustRegister is the one method that promauto calls.
+func (r refreshing) MustRegister(collectors ...prometheus.Collector) {
+	for _, c := range collectors {
+		r.Registerer.MustRegister(prometheus.CollectorFunc(func(metrics chan<- prometheus.Metric) {
+			r.refresh()
+			c.Collect(metrics)
+		}))
+	}
+}
 
 // Label is a label and the values that it can have.
 type Label struct {

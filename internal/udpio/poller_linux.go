@@ -36,13 +36,13 @@ type epoller struct {
 	running sync.WaitGroup
 }
 
-func (p *epoller) Listen(address netip.AddrPort, shard int, receive Receiver) (Socket, error) {
+func (p *epoller) Listen(address netip.AddrPort, shard int, receiver Receiver) (Socket, error) {
 	w := p.workers[shard%len(p.workers)]
 	s, err := bind(address)
 	if err != nil {
 		return nil, err
 	}
-	s.worker, s.receive = w, receive
+	s.worker, s.receiver = w, receiver
 	w.mu.Lock()
 	w.sockets = append(w.sockets, make([]*socket, max(int(s.fd)+1-len(w.sockets), 0))...)
 	w.sockets[s.fd] = s
@@ -115,7 +115,7 @@ func (w *worker) run() {
 				continue
 			}
 			if datagrams := w.reader.read(s); len(datagrams) > 0 {
-				s.receive(datagrams, &w.batch)
+				s.receiver.Receive(datagrams, &w.batch)
 			}
 		}
 	}

@@ -21,7 +21,7 @@ func Borrow() *Batch { return batches.Get().(*Batch) }
 // Return gives a flushed batch back.
 func Return(b *Batch) { batches.Put(b) }
 
-func (p *portablePoller) Listen(address netip.AddrPort, _ int, receive Receiver) (Socket, error) {
+func (p *portablePoller) Listen(address netip.AddrPort, _ int, receiver Receiver) (Socket, error) {
 	network := "udp6"
 	if address.Addr().Is4() {
 		network = "udp4"
@@ -41,7 +41,7 @@ func (p *portablePoller) Listen(address netip.AddrPort, _ int, receive Receiver)
 			} else if err == nil && n <= MaxDatagram {
 				one[0] = Datagram{Data: buffer[:n], From: netip.AddrPortFrom(from.Addr().Unmap(), from.Port())}
 				batch := Borrow()
-				receive(one, batch)
+				receiver.Receive(one, batch)
 				Return(batch)
 			}
 		}

@@ -18,7 +18,7 @@ var cores = sync.OnceValue(func() int {
 	return n
 })
 
-const yieldInterval = 5 * time.Millisecond
+const yieldInterval = 8 * time.Millisecond
 
 // goyield is runtime.Gosched without waking another thread. The runtime keeps it for such use (go.dev/issue/67401).
 //

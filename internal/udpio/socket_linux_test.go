@@ -16,17 +16,21 @@ func must(t *testing.T, err error) {
 	}
 }
 
+type receiverFunc func([]Datagram)
+
+func (f receiverFunc) Receive(datagrams []Datagram, _ *Batch) { f(datagrams) }
+
 func TestBacklogOfSeveralBatchesIsReadToItsEnd(t *testing.T) {
 	const count = 3*readBatch + 1
 	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
 	defer poller.Close()
 	sent, arrived := make(chan struct{}), make(chan byte, count)
-	s, err := poller.Listen(local, 0, func(datagrams []Datagram, _ *Batch) {
+	s, err := poller.Listen(local, 0, receiverFunc(func(datagrams []Datagram) {
 		<-sent
 		for _, d := range datagrams {
 			arrived <- d.Data[0]
 		}
-	})
+	}))
 	must(t, err)
 	defer s.Close()
 	name, err := unix.Getsockname(int(s.(*socket).fd))
@@ -50,7 +54,7 @@ func TestBacklogOfSeveralBatchesIsReadToItsEnd(t *testing.T) {
 func TestRefusedSegmentationFallsBackAndLosesNothing(t *testing.T) {
 	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
 	defer poller.Close()
-	sender, err := poller.Listen(local, 0, func([]Datagram, *Batch) {})
+	sender, err := poller.Listen(local, 0, receiverFunc(func([]Datagram) {}))
 	must(t, err)
 	defer sender.Close()
 	receiver, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(local))

@@ -16,9 +16,11 @@ type Datagram struct {
 	From netip.AddrPort
 }
 
-// Receiver handles what one socket has read. What it adds to the batch, it must flush. It may still be called for a
-// moment after the socket was closed.
-type Receiver func(datagrams []Datagram, out *Batch)
+// Receiver handles what one socket has read.
+type Receiver interface {
+	// Receive must flush what it adds to the batch. It may still be called for a moment after the socket was closed.
+	Receive(datagrams []Datagram, out *Batch)
+}
 
 // Socket is safe for concurrent use.
 type Socket interface {
@@ -30,7 +32,7 @@ type Socket interface {
 // Poller owns sockets.
 type Poller interface {
 	// Listen binds a socket. Sockets of the same shard are read by the same worker.
-	Listen(address netip.AddrPort, shard int, receive Receiver) (Socket, error)
+	Listen(address netip.AddrPort, shard int, receiver Receiver) (Socket, error)
 	// Close waits for the workers. All sockets must be closed first.
 	Close()
 }
@@ -46,11 +48,11 @@ type Batch struct {
 	// Failed counts the datagrams that the system refused.
 	Failed int
 
-	buffer      [batchBytes + MaxDatagram + 64]byte
 	used, count int
 	size        int
 	socket      Socket
 	to          netip.AddrPort
+	buffer      [batchBytes + MaxDatagram + 64]byte
 }
 
 // Space is empty room for the next datagram, of at least MaxDatagram bytes and an SRTP tag.
