@@ -14,7 +14,10 @@ import (
 
 // The benchmarks print figures. They fail only when a call or a payload does.
 
-const runLength = 3 * time.Second
+const (
+	runLength = 3 * time.Second
+	rounds    = 3
+)
 
 type startRelay = func(t *testing.T, calls int, options MediaOptions, kind int) *measured
 
@@ -36,7 +39,6 @@ type contender struct {
 
 // compete runs the contenders in turn, round after round, each time as a new process.
 func compete(t *testing.T, calls int, s shape, contenders ...*contender) {
-	const rounds = 3
 	pinGenerator(t)
 	for range rounds {
 		for _, c := range contenders {
@@ -110,19 +112,31 @@ func TestBenchCapacity(t *testing.T) {
 	})
 }
 
+// TestBenchScale spreads the same packets over 100 calls and over 1,000. The lower rate is that of 100 calls at
+// 1 Mbit/s. At the higher, each end of 1,000 calls sends 50 packets a second, as a call with only sound does.
 func TestBenchScale(t *testing.T) {
+	const length = 10 * time.Second // in which every call is saved once
+	rates := []int{25_000, 100_000}
 	alone(t, func(t *testing.T) {
 		pinGenerator(t)
-		for _, calls := range []int{100, 1000} {
-			var r result
-			var idle, each float64
-			inTurn(t, func(t *testing.T) {
-				m, s := measuredGateway(t, calls, WebRTC, video), megabitLoad
-				m.drive(t, calls, s, runLength) // this fills the retransmission buffers
-				s.period *= time.Duration(calls / 100)
-				r, idle, each = m.drive(t, calls, s, 2*runLength), m.idleMB, m.mbPerCall(t)
-			})
-			t.Logf("%d calls over ICE and DTLS at 25,000 packets/s in all: %.1f µs a packet, %.2f MB a call; %.0f MB idle", calls, r.microseconds, each, idle)
+		type load struct{ calls, rate int }
+		cpu := map[load][]float64{}
+		for range rounds {
+			for _, calls := range []int{100, 1000} {
+				inTurn(t, func(t *testing.T) {
+					m, s := measuredGateway(t, calls, WebRTC, video), megabitLoad
+					m.drive(t, calls, s, runLength) // this fills the retransmission buffers
+					for _, rate := range rates {
+						s.period = time.Duration(2*calls*s.burst) * time.Second / time.Duration(rate)
+						cpu[load{calls, rate}] = append(cpu[load{calls, rate}], m.drive(t, calls, s, length).microseconds)
+					}
+					t.Logf("%d calls over ICE and DTLS: %.2f MB a call; %.0f MB idle", calls, m.mbPerCall(t), m.idleMB)
+				})
+			}
+		}
+		for _, rate := range rates {
+			few, many := median(cpu[load{100, rate}]), median(cpu[load{1000, rate}])
+			t.Logf("%d packets/s in all: %.1f µs a packet with 100 calls, %.1f µs with 1,000 (%.2fx)", rate, few, many, many/few)
 		}
 	})
 }
