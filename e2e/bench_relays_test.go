@@ -40,7 +40,7 @@ func benchParties(t *testing.T, options MediaOptions, kind int) (client, phone *
 }
 
 func measuredGateway(t *testing.T, calls int, options MediaOptions, kind int) *measured {
-	r := &rig{t: t, xmpp: StartScriptedServer(t, "127.0.0.1:0"), trunk: NewPhone(t, trunkIP+":5070", gatewaySIP)}
+	r := newPeers(t)
 	r.Gateway = newGateway(t, r.xmpp.Address, append(measuredSettings, `calls.max_per_source = 5000`)...)
 	r.Program = append([]string{"taskset", "-c", "1"}, r.Program...)
 	r.Start()

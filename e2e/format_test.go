@@ -13,7 +13,7 @@ import (
 
 // expectFirstFormatOpens starts a gateway on a database that holds the fixture, and finds all that is in it.
 func expectFirstFormatOpens(t *testing.T, fixture string, settings ...string) {
-	r := &rig{t: t, xmpp: StartScriptedServer(t, "127.0.0.1:0"), trunk: NewPhone(t, trunkIP+":5070", gatewaySIP)}
+	r := newPeers(t)
 	r.alice = r.xmpp.User(t, alice+"/one")
 	phone := NewPhone(t, phoneIP+":5070", gatewaySIP)
 	r.Gateway = startGateway(t, r.xmpp.Address, append(settings, `store.retention = "0d"`)...)

@@ -111,9 +111,14 @@ type rig struct {
 	trunk *Phone
 }
 
+// newPeers is a rig that has no gateway and no user yet.
+func newPeers(t *testing.T) *rig {
+	return &rig{t: t, xmpp: StartScriptedServer(t, "127.0.0.1:0"), trunk: NewPhone(t, trunkIP+":5070", gatewaySIP)}
+}
+
 func newRig(t *testing.T, settings ...string) *rig {
 	t.Helper()
-	r := &rig{t: t, xmpp: StartScriptedServer(t, "127.0.0.1:0"), trunk: NewPhone(t, trunkIP+":5070", gatewaySIP)}
+	r := newPeers(t)
 	r.Gateway = startGateway(t, r.xmpp.Address, settings...)
 	r.alice, r.trunk.User = r.xmpp.User(t, alice+"/one", todaysFeatures...), "200"
 	return r

@@ -141,6 +141,26 @@ func TestInstanceThatIsCutOffFromPostgresIsHarmless(t *testing.T) {
 	})
 }
 
+func TestReloadDuringATakeoverIsNotLost(t *testing.T) {
+	scenario(t, func(t *testing.T) {
+		postgres := StartPostgres(t, "127.0.0.1")
+		r := newRig(t, storeURL(postgres, "127.0.0.1"))
+		r.Stop(syscall.SIGTERM)
+		obstacle := Must(postgres.DB.Begin())(t)
+		Must(obstacle.Exec(`LOCK TABLE registrations`))(t)
+		r.Launch()
+		Until(t, "the gateway to read what is stored", func() bool { return postgres.Count(`SELECT count(*) FROM pg_locks WHERE NOT granted`) > 0 })
+		r.Configure(strings.Replace(onePhone, "door", "gate", 1))
+		r.Signal(syscall.SIGHUP)
+		Check(t, obstacle.Rollback())
+		r.AwaitOutput("are reloaded")
+		r.AwaitReady()
+		gate := NewPhone(t, phoneIP+":0", gatewaySIP)
+		gate.User, gate.Password = "gate", Password
+		expectStatus(t, gate.Register(), 200)
+	})
+}
+
 func TestTwoDomainsBehindKamailio(t *testing.T) {
 	scenario(t, func(t *testing.T) {
 		const proxy, second = phoneIP + ":5060", "sip2." + UserDomain

@@ -20,6 +20,8 @@ import (
 // connectTimeout is how long ICE, and then DTLS, may take.
 const connectTimeout = 20 * time.Second
 
+const keepAliveInterval = 15 * time.Second
+
 // maxICEAddresses bounds the addresses from which one party may run checks.
 const maxICEAddresses = 64
 
@@ -193,8 +195,7 @@ func (p *path) checkICE() {
 
 // keepAlive holds a NAT's mapping open (RFC 8445, section 11).
 func (p *path) keepAlive() {
-	const interval = 15 * time.Second
-	if a := p.ice; p.peer.IsValid() && p.session.now-a.keptAliveAt >= interval {
+	if a := p.ice; p.peer.IsValid() && p.session.now-a.keptAliveAt >= keepAliveInterval {
 		a.keptAliveAt = p.session.now
 		indication := stun.MustBuild(stun.TransactionID, stun.NewType(stun.MethodBinding, stun.ClassIndication), stun.Fingerprint)
 		p.queue(append(p.session.out.Space(), indication.Raw...))

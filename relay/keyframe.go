@@ -83,7 +83,7 @@ func (e *end) inspect(p *packet, f format) (key bool) {
 	k := &e.keyframes
 	if k.opaque = f == formatOpaque; key {
 		k.wanted, k.tries = false, 0
-	} else if p.fresh && f != formatOpaque {
+	} else if k.wanted || p.fresh && f != formatOpaque {
 		e.wantKeyframeSoon() // unless this is a parameter set with the keyframe behind it
 	}
 	return key
@@ -118,12 +118,10 @@ func (e *end) wantKeyframe() {
 func (e *end) askForKeyframe() {
 	const firstInterval, longestInterval, politeTries = 300 * time.Millisecond, 2 * time.Second, 2
 	k, now := &e.keyframes, e.session.now
-	if !k.wanted || !e.peer.sending || e.link == nil {
-		return
+	if !k.wanted || !e.peer.sending || e.link == nil || !e.in.started || now-e.in.at > longestInterval && k.tries > politeTries {
+		return // until a packet or a new plan wakes the session
 	}
-	e.session.wake()
-	if !e.in.started || now-e.in.at > longestInterval && k.tries > politeTries ||
-		now-k.askedAt < min(firstInterval*time.Duration(max(k.tries, 1)), longestInterval) {
+	if e.session.wake(); now-k.askedAt < min(firstInterval*time.Duration(max(k.tries, 1)), longestInterval) {
 		return
 	}
 	k.stubborn = k.stubborn || k.tries >= politeTries && !e.agreed("nack pli")

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"go.uber.org/goleak"
 
@@ -26,7 +27,8 @@ func newRelay(t testing.TB, portable bool) *Relay { return newRelayAt(t, 24000, 
 
 func newRelayAt(t testing.TB, port uint16, portable bool) *Relay {
 	r := Must(New(Config{
-		Addresses: []netip.Addr{netip.MustParseAddr(loopback)}, FirstPort: port, LastPort: port + 999, portable: portable, Logger: slog.New(slog.DiscardHandler),
+		Addresses: []netip.Addr{netip.MustParseAddr(loopback)}, FirstPort: port, LastPort: port + 999, portable: portable,
+		Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
 	}))(t)
 	t.Cleanup(r.Close)
 	return r

@@ -5,11 +5,13 @@ import (
 	"os"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	. "jinglesip/internal/testpeer"
+	"jinglesip/sipside"
 	"jinglesip/store"
 )
 
@@ -66,6 +68,29 @@ func TestWhichStatesAreResumed(t *testing.T) {
 		if faults := w.finish(1); faults != "" || !strings.Contains(w.records[0].Cause, cause) {
 			t.Errorf("wanted a call that ends with %q, and got %+v\n%s", cause, w.records, faults)
 		}
+	}
+}
+
+// A session that follows a plan sends, and so must have its new SRTP indexes in the store first.
+func TestOfferBeforeAResumedCallIsSavedStartsNoMedia(t *testing.T) {
+	r, registry := newRelay(t, fixtureAddress, 20000)
+	w := newWorld(settings(t, ""), r, registry)
+	w.Resume(justSaved(fixture(t)))
+	sending := func() bool {
+		w.settle(w.all())
+		return slices.ContainsFunc(w.Live()[0].Timeline, func(e store.Entry) bool { return strings.Contains(e.Text, "between port") })
+	}
+	leg, media := w.sip[0], Must(decodeState(fixture(t)))(t).Media
+	w.locked(func() { leg.pending = true })
+	leg.notify(sipside.Event{Type: sipside.Offered, Remote: &media.SIP.Remote})
+	if sending() || leg.pending {
+		t.Errorf("before the save, the offer must be answered and nothing sent: %+v", w.Live()[0].Timeline)
+	}
+	if w.commit(); !sending() {
+		t.Errorf("after the save, media must flow: %+v", w.Live()[0].Timeline)
+	}
+	if faults := w.finish(1); faults != "" {
+		t.Error(faults)
 	}
 }
 

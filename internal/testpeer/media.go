@@ -48,7 +48,9 @@ type Media struct {
 	RTCP Inbox[rtcp.Packet]
 	// Wire has each RTP datagram as it arrived, once Tap is set.
 	Wire Inbox[[]byte]
-	SSRC uint32
+	// KeepAlives has an item for each STUN binding indication.
+	KeepAlives Inbox[struct{}]
+	SSRC       uint32
 
 	t          T
 	options    MediaOptions

@@ -1,0 +1,49 @@
+package sipside
+
+import (
+	"log/slog"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	peer "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// rig is a server that takes session intervals of a second, and a trunk.
+type rig struct {
+	*Server
+	trunk   *peer.Phone
+	session mapping.Session
+	events  peer.Inbox[Event]
+}
+
+func newRig(t *testing.T) *rig {
+	t.Parallel()
+	local := netip.MustParseAddrPort("127.0.0.1:0")
+	s := &rig{session: mapping.Session{Media: []mapping.Media{peer.NewMedia(t, "127.0.0.1", peer.MediaOptions{}).Line(mapping.Audio, peer.PCMU)}}}
+	s.Server = peer.Must(Listen(Config{
+		Listen: []Listener{{udp, local}}, Addresses: []netip.Addr{local.Addr()}, Limits: Limits{50, 10, 10}, Logger: slog.New(slog.DiscardHandler),
+		Incoming: func(l *Leg, _ Invite) func(Event) {
+			l.Answer(s.session)
+			return s.events.Put
+		},
+	}))(t)
+	t.Cleanup(s.Close)
+	s.loop.Wait(func() { s.minTimer = 1 })
+	s.trunk = peer.NewPhone(t, local.String(), s.Listeners()[0].Address.String())
+	s.SetPeers(Peers{Trunks: []Trunk{{Name: "pbx", URI: "sip:" + s.trunk.Address.String(), Trust: []netip.Prefix{netip.PrefixFrom(local.Addr(), 32)}}}})
+	s.Serve()
+	return s
+}
+
+func expectHeader(t *testing.T, m peer.Message, name, want string) {
+	t.Helper()
+	if !strings.Contains(m.Header(name), want) {
+		t.Errorf("%s lacks %q in:\n%s", name, want, m)
+	}
+}
