@@ -55,7 +55,7 @@ func (l *Leg) handleContentAction(s received, j mapping.Jingle, x *exchange) {
 			client = l.state.Client
 		}
 		rejection := l.element(client, mapping.Jingle{Action: mapping.TransportReject, Session: j.Session}, s.from)
-		c.ask("set", l.state.Local, s.from, rejection, func(*xmltree.Element) {})
+		c.send(newStanza("iq", "set", l.state.Local, s.from, rejection).Set("id", newID())) // its answer changes nothing
 		return
 	}
 	c.result(s)

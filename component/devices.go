@@ -16,6 +16,8 @@ import (
 const (
 	maxUsersOnline    = 1 << 16
 	maxDevicesPerUser = 16
+	// maxQueriesPerUser keeps a user who never answers from filling the table of requests.
+	maxQueriesPerUser = 4 * maxDevicesPerUser
 	cachedCaps        = 1024
 )
 
@@ -35,13 +37,14 @@ type device struct {
 }
 
 type devices struct {
-	online map[address]map[address]*device // by bare and full JID
-	caps   *simplelru.LRU[string, profile]
+	online  map[address]map[address]*device // by bare and full JID
+	queries map[address]int                 // that await an answer, by bare JID
+	caps    *simplelru.LRU[string, profile]
 }
 
 func newDevices() devices {
 	caps, _ := simplelru.NewLRU[string, profile](cachedCaps, nil) // the size is positive
-	return devices{online: map[address]map[address]*device{}, caps: caps}
+	return devices{online: map[address]map[address]*device{}, queries: map[address]int{}, caps: caps}
 }
 
 func (d *devices) profileOf(j address) profile {
@@ -63,7 +66,12 @@ func (c *Component) discover(j, contact address, caps *xmltree.Element) {
 	const longestVersion = 128
 	online, version := c.devices.online, caps.Attr("ver")
 	siblings := online[j.bare()]
-	if j == j.bare() || len(version) > longestVersion || siblings == nil && len(online) == maxUsersOnline || siblings[j] == nil && len(siblings) == maxDevicesPerUser {
+	if j == j.bare() {
+		return
+	}
+	if len(version) > longestVersion || siblings == nil && len(online) == maxUsersOnline || siblings[j] == nil && len(siblings) == maxDevicesPerUser ||
+		c.devices.queries[j.bare()] == maxQueriesPerUser {
+		c.countLimit()
 		return
 	}
 	if siblings == nil {
@@ -79,7 +87,11 @@ func (c *Component) discover(j, contact address, caps *xmltree.Element) {
 	if caps.Attr("hash") != "" {
 		query.Set("node", caps.Attr("node")+"#"+version)
 	}
+	c.devices.queries[j.bare()]++
 	c.ask("get", contact, j, query, func(reply *xmltree.Element) {
+		if c.devices.queries[j.bare()]--; c.devices.queries[j.bare()] == 0 {
+			delete(c.devices.queries, j.bare())
+		}
 		if answer := reply.In(disco.NSInfo); answer != nil && reply.Attr("type") == "result" {
 			if d.profile = profileFrom(answer); hashesTo(answer, version) {
 				c.devices.caps.Add(version, d.profile)

@@ -7,7 +7,6 @@ import (
 
 	"jinglesip/internal/mailbox"
 	"jinglesip/internal/xmltree"
-	"jinglesip/mapping"
 )
 
 const (
@@ -29,6 +28,8 @@ func (c *Component) sayFarewell(f *farewell) {
 	if c.stream == nil {
 		if f.retries = farewellRetries; len(c.farewells) < maxFarewells {
 			c.farewells[f] = struct{}{}
+		} else {
+			c.countLimit()
 		}
 		return
 	}
@@ -49,21 +50,6 @@ func (c *Component) sayFarewell(f *farewell) {
 		c.send(message)
 	}
 	f.messages = nil
-}
-
-// checkSessions pings each session after an outage, in which the client's hang-up would have bounced.
-func (c *Component) checkSessions() {
-	for _, legs := range c.legs {
-		for _, l := range legs {
-			if s := l.state; s.Phase == active {
-				c.ask("set", s.Local, s.Peer, l.element(s.Client, mapping.Jingle{Action: mapping.SessionInfo}, s.Peer), func(reply *xmltree.Element) {
-					if !l.ended && errorCondition(reply) == stanza.ItemNotFound {
-						l.endedByPeer(mapping.Reason{}, "the XMPP user hung up while the link to the server was down")
-					}
-				})
-			}
-		}
-	}
 }
 
 func (c *Component) sendFarewells() {

@@ -32,10 +32,11 @@ const (
 
 // stream is one connection to the server.
 type stream struct {
-	conn     *meteredConn
-	session  *xmpp.Session
-	outgoing *mailbox.Mailbox[*xmltree.Element]
-	unread   chan struct{} // closed when reading has ended
+	conn      *meteredConn
+	session   *xmpp.Session
+	outgoing  *mailbox.Mailbox[*xmltree.Element]
+	announced int           // the stanzas that the roster has added to outgoing, beyond its limit
+	unread    chan struct{} // closed when reading has ended
 }
 
 // Check joins the server and leaves again, and says what to change if that fails. A server that lets a second

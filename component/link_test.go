@@ -1,6 +1,7 @@
 package component
 
 import (
+	"fmt"
 	"log/slog"
 	"net"
 	"strings"
@@ -9,7 +10,9 @@ import (
 
 	"go.uber.org/goleak"
 
+	"jinglesip/internal/mailbox"
 	peer "jinglesip/internal/testpeer"
+	"jinglesip/internal/xmltree"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -58,4 +61,23 @@ func TestDeadLinkIsNoticed(t *testing.T) {
 	server.Joins.Take(t, "the first handshake", nil)
 	log.await(t, "the server does not answer pings")
 	server.Joins.Take(t, "the second handshake", nil)
+}
+
+func TestLargeRosterDoesNotCloseTheLink(t *testing.T) {
+	conn, other := net.Pipe()
+	defer other.Close()
+	var all []Subscription
+	for i := range mostQueued {
+		all = append(all, Subscription{fmt.Sprint("u", i/maxContactsPerUser, "@", peer.UserDomain), fmt.Sprint(i, "@", peer.Domain)})
+	}
+	c := New(Config{Domain: peer.Domain, UserDomains: []string{peer.UserDomain}, Subscriptions: all})
+	defer c.Close()
+	c.loop.Wait(func() {
+		c.stream = &stream{conn: &meteredConn{Conn: conn}, outgoing: mailbox.New[*xmltree.Element]()} // which nobody empties
+		c.announce("unavailable")
+		c.ping()
+		if queued := len(c.stream.outgoing.Take()); queued != mostQueued+1 {
+			t.Errorf("%d stanzas are queued, not %d", queued, mostQueued+1)
+		}
+	})
 }

@@ -40,7 +40,11 @@ func presence(kind string, from, to address) *xmltree.Element {
 
 // announce sends every contact's presence. When they come online it also asks which devices each user has.
 func (c *Component) announce(kind string) {
+	if c.stream == nil {
+		return
+	}
 	for user, contacts := range c.roster {
+		c.stream.announced += 2 * len(contacts)
 		for contact := range contacts {
 			if !c.isUser(user) || contact.domain() != c.config.Domain {
 				continue

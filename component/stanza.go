@@ -52,10 +52,10 @@ func newStanza(name, kind string, from, to address, children ...*xmltree.Element
 	return xmltree.New("", name, "type", kind, "from", string(from), "to", string(to)).Add(children...)
 }
 
-// send drops the stanza while the link is down.
-// send drops a stanza without a recipient, for which ejabberd would close the stream.
+// send drops a stanza while the link is down, and one without a recipient, for which ejabberd would close the stream.
 func (c *Component) send(e *xmltree.Element) {
-	if c.stream != nil && e.Attr("to") != "" && !c.stream.outgoing.PutWithin(e, mostQueued) {
+	if c.stream != nil && e.Attr("to") != "" && !c.stream.outgoing.PutWithin(e, mostQueued+c.stream.announced) {
+		c.countLimit()
 		_ = c.stream.conn.Close()
 	}
 }
@@ -109,6 +109,8 @@ func (c *Component) refuse(s received, cause string, f failure) {
 	c.fail(s, f)
 }
 
+func (c *Component) countLimit() { c.refusals.WithLabelValues(refusedLimit).Inc() }
+
 // fail answers a stanza with an error, unless it is an answer itself.
 func (c *Component) fail(s received, f failure) {
 	if s.kind == "error" || s.kind == "result" {
@@ -152,6 +154,9 @@ type request struct {
 // ask sends an IQ. handle gets nil if no answer comes, and is never called before ask returns.
 func (c *Component) ask(kind string, from, to address, payload *xmltree.Element, handle func(reply *xmltree.Element)) {
 	if c.stream == nil || len(c.requests) == maxRequests {
+		if c.stream != nil {
+			c.countLimit()
+		}
 		c.loop.Post(func() { handle(nil) })
 		return
 	}

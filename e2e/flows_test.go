@@ -65,6 +65,54 @@ func TestPeerCannotFloodItsOwnCall(t *testing.T) {
 	})
 }
 
+func TestByeEndsTheCallWhateverItRequires(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		c := r.fromXMPP(webClient(t), plainPhone(t))
+		expectStatus(t, c.dialog.Ask("BYE", "", "Require: unknown"), 200)
+		c.jingle.Expect(mapping.SessionTerminate)
+	})
+}
+
+func TestCalleeCannotFloodACallThatRings(t *testing.T) {
+	for name, flood := range map[string]func(*Dialog){
+		"with responses": func(d *Dialog) { d.Reply(d.Invite, "183 Session Progress", "") },
+		"with BYEs":      func(d *Dialog) { d.Send("BYE", "") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				r.alice.Propose(number, "audio")
+				d := r.trunk.Called(t, "INVITE")
+				d.Reply(d.Invite, "180 Ringing", "")
+				Until(t, "a refusal", func() bool {
+					for range 50 {
+						flood(d)
+					}
+					return r.Metric("jinglesip_sip_refused_total", `cause="rate"`) > 0
+				})
+				d.Reply(d.Invite, "486 Busy Here", "")
+				r.expectOutcome("busy", "486")
+			})
+		})
+	}
+}
+
+func TestCredentialsOfAReinvitePlaceNoCall(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		phone := r.registered(phoneIP + ":0")
+		c := &call{t: t, dialog: phone.Dial(t, aliceURI), client: webClient(t), phone: doorParty(t)}
+		offer := c.phone.offer().SDP()
+		challenge := c.dialog.Ask("INVITE", offer)
+		invite := c.dialog.Send("INVITE", offer, c.dialog.Login("INVITE", challenge, 1))
+		c.jingle = r.alice.Proceed()
+		c.accept()
+		c.answered(invite)
+		next := c.dialog.Login("INVITE", challenge, 2)
+		expectStatus(t, c.dialog.Ask("INVITE", offer, next), 200)
+		expectStatus(t, phone.Dial(t, "sip:echo@"+gatewayIP).Ask("INVITE", offer, next), 401)
+		c.hangUp()
+	})
+}
+
 func TestDeviceThatIsRungDirectlyChangesItsMind(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		old := r.xmpp.User(t, bob+"/old", rtpFeatures...)

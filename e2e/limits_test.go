@@ -81,6 +81,61 @@ func TestRunningOutOfPortsCostsOnlyTheNewCall(t *testing.T) {
 	}, `media.ports = "20000-20009"`)
 }
 
+func TestAddedVideoWithoutPortsCostsNoCall(t *testing.T) {
+	byXMPP := func(c *call) {
+		offer := c.client.with(codecs{PCMU}, codecs{VP8}).offer()
+		offer.Media = offer.Media[1:]
+		c.jingle.Send(mapping.ContentAdd, offer)
+		c.reinvited()
+		c.jingle.Expect(mapping.ContentReject)
+	}
+	bySIP := func(c *call) {
+		c.reoffer("INVITE", c.phone.offer())
+		expectEqual(c.t, "the video in the new offer being refused", c.reinvited().Media[video].Refused, true)
+	}
+	for name, test := range map[string]struct {
+		add   func(*call)
+		taken []string // by another program
+	}{
+		"by XMPP, with none for the phone":  {byXMPP, []string{":20000", ":20002"}},
+		"by XMPP, with none for the client": {byXMPP, []string{":20000"}},
+		"by SIP, with none for the client":  {bySIP, []string{":20000"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				for _, port := range test.taken {
+					NewPhone(t, gatewayIP+port, gatewaySIP)
+				}
+				c := r.fromXMPP(newParty(t, clientIP, WebRTC, codecs{PCMU}, nil), plainPhone(t))
+				test.add(c)
+				c.expectMedia(audio)
+				c.hangUp()
+			}, `media.ports = "20000-20007"`)
+		})
+	}
+}
+
+func TestOnePhoneBehindATrunkLocksNoOtherOut(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		phone := NewPhone(t, trunkIP+":0", gatewaySIP)
+		phone.User, phone.Password = "gate", "wrong"
+		expectStatus(t, phone.Register(), 403)
+		phone.User = "GATE"
+		expectText(t, phone.Register().Header("Warning"), "too many failed logins")
+		r.registered(trunkIP + ":0")
+	}, `sip.max_failed_logins = 1`)
+}
+
+func TestUserWhoNeverAnswersIsAskedOnlySoOften(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		for i := range 70 {
+			r.xmpp.Send(fmt.Sprintf("<presence from='%s/gone' to='%s'><c xmlns='http://jabber.org/protocol/caps' hash='sha-1' node='n' ver='%d'/></presence>", bob, door, i))
+		}
+		r.AwaitMetric(70-64, "jinglesip_xmpp_refused_total", "limit")
+		r.fromXMPP(webClient(t), plainPhone(t)).hangUp()
+	})
+}
+
 func TestFloodsAndGuessesAreHeldBack(t *testing.T) {
 	for _, format := range []string{"text", "json"} {
 		t.Run(format, func(t *testing.T) {

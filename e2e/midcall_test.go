@@ -318,6 +318,22 @@ func TestDeadMediaEndsTheCallAndSilenceDoesNot(t *testing.T) {
 			r.expectOutcome("dropped", "from the XMPP end")
 		}, timeout)
 	})
+	t.Run("a client without ICE is muted", func(t *testing.T) {
+		withRig(t, func(t *testing.T, r *rig) {
+			c := r.fromXMPP(newParty(t, clientIP, MediaOptions{}, codecs{PCMU}, nil), plainPhone(t))
+			c.jingle.Inform(mapping.Info{Name: mapping.InfoMute})
+			for range 2 {
+				alive(t, c.phone, "a probe", func() bool { return r.alice.Inbox.Has(c.jingle.Is(mapping.SessionInfo)) })
+			}
+			expectEqual(t, "the live calls", r.Metric("jinglesip_calls_active"), 1)
+			r.alice.Refuse(func(Stanza) string {
+				return "<error type='cancel'><service-unavailable xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/></error>"
+			})
+			alive(t, c.phone, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
+			c.dialog.Accept("BYE", "")
+			r.expectOutcome("dropped", "the XMPP device has gone")
+		}, timeout)
+	})
 	for name, silence := range map[string]func(*call){
 		"a phone without RTCP is muted": func(c *call) { c.phone.media[audio].Reaches(c.client.media[audio], PCMU) },
 		"a phone holds":                 func(c *call) { c.reoffer("INVITE", withDirection(c.phone.offer(), mapping.Inactive)) },

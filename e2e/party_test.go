@@ -208,9 +208,19 @@ func place(t *testing.T, user *User, to string, callee *Phone, client, phone *pa
 	return c
 }
 
+// connected sets a call up, and waits until the gateway counts it as connected. One that it does not would soon be ended.
+func (r *rig) connected(setUp func() *call) *call {
+	r.t.Helper()
+	count := func() float64 { return r.Metric("jinglesip_call_setup_seconds_count", `stage="connected"`) }
+	before := count()
+	c := setUp()
+	Until(r.t, "the call to count as connected", func() bool { return count() > before })
+	return c
+}
+
 func (r *rig) fromXMPP(client, phone *party) *call {
 	r.t.Helper()
-	return place(r.t, r.alice, number, r.trunk, client, phone)
+	return r.connected(func() *call { return place(r.t, r.alice, number, r.trunk, client, phone) })
 }
 
 // accept answers the gateway's session-initiate, and returns that.
@@ -252,7 +262,7 @@ func receive(t *testing.T, user *User, uri string, caller *Phone, client, phone 
 
 func (r *rig) fromSIP(client, phone *party) *call {
 	r.t.Helper()
-	return receive(r.t, r.alice, aliceURI, r.trunk, client, phone)
+	return r.connected(func() *call { return receive(r.t, r.alice, aliceURI, r.trunk, client, phone) })
 }
 
 // ring starts a call from the trunk that nobody has answered yet.

@@ -118,6 +118,19 @@ func TestCallsSurviveARestart(t *testing.T) {
 	})
 }
 
+func TestOfferThatARestartCutsOffIsRepeated(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		c := r.fromXMPP(webClient(t), plainPhone(t))
+		c.jingle.Inform(mapping.Info{Name: mapping.InfoHold})
+		lost := c.dialog.Expect("INVITE")
+		restart(t, r.Gateway, syscall.SIGUSR2)
+		again := c.dialog.Inbox.Take(t, "a new offer", func(m Message) bool { return Starts("INVITE")(m) && m.Header("CSeq") != lost.Header("CSeq") })
+		expectEqual(t, "the direction", again.SDP(t).Media[audio].Direction, mapping.SendOnly)
+		c.dialog.Reply(again, "200 OK", c.phone.answer(again.SDP(t)).SDP())
+		c.hangUp()
+	})
+}
+
 func TestRealPictureGoesOnAfterAKill(t *testing.T) {
 	onStage(t, "", ClientOptions{}, func(t *testing.T, s *stage) {
 		for _, start := range []func(){func() { s.browserCalls(door) }, func() { s.phoneCalls(aliceURI) }} {

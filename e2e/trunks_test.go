@@ -106,7 +106,8 @@ func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 			`carrier.test. NAPTR 10 10 "s" "SIP+D2T" "" _sip._tcp.first.test.`, `carrier.test. NAPTR 20 10 "s" "SIP+D2U" "" _sip._udp.second.test.`,
 			"_sip._tcp.first.test. SRV 1 1 5090 pbx.test.", // nothing listens
 			"_sip._udp.second.test. SRV 3 1 5070 pbx.test.", "_sip._udp.second.test. SRV 1 1 5074 pbx.test.", "_sip._udp.second.test. SRV 2 1 5072 pbx.test.",
-			"pbx.test. A "+trunkIP, "inside.partner.test. A 127.0.0.1", "alias.partner.test. A "+phoneIP)
+			"pbx.test. A "+trunkIP, "inside.partner.test. A 127.0.0.1", "trusted.partner.test. A "+phoneIP,
+			"alias.partner.test. A "+trunkIP, "door.partner.test. A "+strangerIP)
 		silent, full := NewPhone(t, trunkIP+":5074", gatewaySIP), NewPhone(t, trunkIP+":5072", gatewaySIP)
 		c := &call{t: t, jingle: r.alice.NewJingle(number), client: webClient(t).with(codecs{PCMU}, nil), phone: plainPhone(t)}
 		c.jingle.Send(mapping.SessionInitiate, c.client.offer())
@@ -127,8 +128,11 @@ func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 		r.expectOutcome("unreachable", "loopback")
 		r.rejected(r.alice, `x\40unknown.partner.test@`+Domain)
 		r.expectOutcome("unreachable", "cannot be looked up")
-		r.rejected(r.alice, `x\40alias.partner.test@`+Domain)
-		r.expectOutcome("unreachable", "leads to a trunk")
+		r.registered(strangerIP + ":0")
+		for _, name := range []string{"trusted", "alias", "door"} {
+			r.rejected(r.alice, `x\40`+name+`.partner.test@`+Domain)
+			r.expectOutcome("unreachable", name+".partner.test leads to a trunk or a phone")
+		}
 	}, `sip.allowed_hosts = ["*.partner.test"]`, `sip.trunks = [{name = "carrier", uri = "sip:carrier.test", trust = ["`+phoneIP+`"]}]`)
 }
 
@@ -161,6 +165,16 @@ func TestTrunkLogsInAndRegisters(t *testing.T) {
 		d = refuseAt(t, r.trunk, "INVITE", "401 Unauthorized", "WWW-Authenticate: "+challenge)
 		d.Reply(d.Expect("INVITE"), "401 Unauthorized", "", "WWW-Authenticate: "+challenge)
 		expectText(t, r.alice.Expect("message", "reject").String(), "<security-error/>")
+	}, `sip.trunks = [{name = "carrier", uri = "sip:`+trunkIP+`:5070", username = "office", password = "`+Password+`", register = true}]`)
+}
+
+func TestFailedRefreshKeepsTheProvidersCalls(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		d := r.trunk.Called(t, "REGISTER")
+		d.Reply(d.Invite, "200 OK", "", "Contact:", "Expires: 10")
+		d.Reply(d.Expect("REGISTER"), "500 Try Later", "")
+		dialog, invite := r.ring(aliceURI)
+		expectEqual(t, "the caller", r.decline(dialog, invite), "200")
 	}, `sip.trunks = [{name = "carrier", uri = "sip:`+trunkIP+`:5070", username = "office", password = "`+Password+`", register = true}]`)
 }
 

@@ -14,8 +14,8 @@ import (
 
 // Address is a SIP address with no escaping: any text as the user, and for a foreign one a host.
 type Address struct {
-	User string `json:"user"`
-	Host string `json:"host,omitempty"` // may end in a port
+	User string
+	Host string // may end in a port
 }
 
 // String is "user" or "user@host".

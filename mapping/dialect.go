@@ -17,8 +17,8 @@ const (
 	Video09    Dialect = "xep0180-0.9"
 )
 
-// Dialects lists them, the most preferred first.
-func Dialects() []Dialect { return []Dialect{Current, SDPContent, Video013, Video09} }
+// dialects lists them, the most preferred first.
+func dialects() []Dialect { return []Dialect{Current, SDPContent, Video013, Video09} }
 
 // Legacy reports whether the dialect is a version of XEP-0180, whose calls have a flow and errors of their own.
 func (d Dialect) Legacy() bool { return d == Video013 || d == Video09 }
@@ -51,7 +51,7 @@ func (d Dialect) grammar() grammar {
 
 // IsJingle reports whether a namespace is that of the <jingle/> element in any dialect.
 func IsJingle(namespace string) bool {
-	return slices.ContainsFunc(Dialects(), func(d Dialect) bool { return d.grammar().jingle == namespace })
+	return slices.ContainsFunc(dialects(), func(d Dialect) bool { return d.grammar().jingle == namespace })
 }
 
 // ErrorNamespaces returns the namespaces of the dialect's Jingle error conditions and of its <unsupported-codecs/>,
@@ -66,7 +66,7 @@ func (d Dialect) ErrorNamespaces() (jingle, codecs string) {
 func Features() []string {
 	features := []string{nsDTLS, nsOldDTLS, nsFeedback, nsExtensions, nsSources, nsGrouping, nsAudioFeature,
 		"urn:ietf:rfc:3264", "urn:ietf:rfc:5576", "urn:ietf:rfc:5888"}
-	for _, d := range Dialects() {
+	for _, d := range dialects() {
 		g := d.grammar()
 		features = append(append(features, g.jingle, g.audio, g.video, g.ice, g.dtmf), g.videoFeatures...)
 		if d.Legacy() {
@@ -93,7 +93,7 @@ func AbilitiesOf(features []string) (Abilities, bool) {
 	has := func(wanted ...string) bool {
 		return slices.ContainsFunc(wanted, func(feature string) bool { return slices.Contains(features, feature) })
 	}
-	for _, d := range Dialects() {
+	for _, d := range dialects() {
 		g := d.grammar()
 		a := Abilities{
 			Dialect: d, Audio: has(g.audio), Video: has(g.video) || has(g.videoFeatures...),

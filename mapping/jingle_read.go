@@ -74,7 +74,7 @@ func dialectOf(e *xmltree.Element) Dialect {
 	if e.In(nsSDP) != nil || e.Child("content").In(nsSDP) != nil {
 		return SDPContent
 	}
-	all := Dialects()
+	all := dialects()
 	return all[slices.IndexFunc(all, func(d Dialect) bool { return d.grammar().jingle == e.Space })]
 }
 

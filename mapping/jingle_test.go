@@ -271,7 +271,7 @@ func FuzzJingle(f *testing.F) {
 		f.Add(c.jingle)
 	}
 	s, _ := ParseSDP(browserOffer)
-	for _, d := range Dialects() {
+	for _, d := range dialects() {
 		f.Add(Jingle{Dialect: d, Action: SessionInitiate, SID: "s", Session: s}.String())
 	}
 	f.Fuzz(func(t *testing.T, text string) {
@@ -283,7 +283,7 @@ func FuzzJingle(f *testing.F) {
 			t.Fatalf("%d contents became %d m= lines", len(j.Session.Media), n)
 		}
 		j.Info = Info{} // the gateway writes only names of its own
-		for _, j.Dialect = range Dialects() {
+		for _, j.Dialect = range dialects() {
 			if err := xml.Unmarshal([]byte(j.String()), new(struct{})); err != nil {
 				t.Fatalf("%v in:\n%s", err, j)
 			}

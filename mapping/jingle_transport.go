@@ -28,7 +28,7 @@ func (m *Media) readJingleTransport(e *xmltree.Element) error {
 		t.Fingerprint = newFingerprint(f.Attr("hash"), f.Text, setup)
 	}
 	is := func(space func(grammar) string) bool {
-		return slices.ContainsFunc(Dialects(), func(d Dialect) bool { return space(d.grammar()) == e.Space })
+		return slices.ContainsFunc(dialects(), func(d Dialect) bool { return space(d.grammar()) == e.Space })
 	}
 	switch {
 	case is(func(g grammar) string { return g.rawUDP }):

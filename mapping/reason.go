@@ -4,8 +4,8 @@ import "slices"
 
 // Reason says why a Jingle session ends.
 type Reason struct {
-	Condition Condition `json:"condition,omitempty"`
-	Text      string    `json:"text,omitempty"`
+	Condition Condition
+	Text      string
 }
 
 // Condition is one of the reasons of XEP-0166, section 7.4.

@@ -91,7 +91,7 @@ func drawSession(t *rapid.T, d Dialect) (s Session) {
 }
 
 func TestSDPToJingleAndBackIsTheSame(t *testing.T) {
-	for _, d := range Dialects() {
+	for _, d := range dialects() {
 		t.Run(string(d), rapid.MakeCheck(func(t *rapid.T) {
 			want := drawSession(t, d).SDP()
 			session, err := ParseSDP(want)

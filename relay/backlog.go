@@ -42,6 +42,7 @@ func (b *backlog) expire(now instant) {
 
 // replayBacklog sends the backlog on, and reports whether the other party got a keyframe from it.
 func (e *end) replayBacklog() bool {
+	e.backlog.expire(e.session.now)
 	packets := e.backlog.packets
 	e.backlog = backlog{}
 	if len(packets) == 0 {

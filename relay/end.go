@@ -210,7 +210,7 @@ func stopTimer(timer *time.Timer) {
 
 func (e *end) quality() Quality {
 	return Quality{
-		Received: e.in.packets, ReceivedBytes: e.in.bytes, Sent: e.out.packets, SentBytes: e.out.bytes,
-		Lost: e.in.lost, RemoteLost: e.reports.remoteLost, Jitter: e.in.jitter, RoundTrip: e.reports.roundTrip,
+		Received: e.in.packets, Sent: e.out.packets, Lost: e.in.lost, RemoteLost: e.reports.remoteLost,
+		Jitter: e.in.jitter, RoundTrip: e.reports.roundTrip,
 	}
 }

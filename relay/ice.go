@@ -211,11 +211,6 @@ func (p *path) noteChecks() {
 	}
 }
 
-func (p *path) fail(stage, text string) {
-	p.session.relay.metrics.failures.WithLabelValues(stage).Inc()
-	p.session.notify(Event{Type: Failed, Side: p.link.side, Text: text})
-}
-
 func (p *path) stopICE() {
 	if a := p.ice; a != nil {
 		p.noteChecks()

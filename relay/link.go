@@ -3,6 +3,7 @@ package relay
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pion/interceptor/pkg/twcc"
@@ -81,6 +82,12 @@ func (l *link) apply(spec Link) error {
 		}
 	}
 	return nil
+}
+
+// needed is false for the link of a medium that the party has refused, or holds by naming no address.
+func (l *link) needed() bool {
+	return slices.ContainsFunc(l.ends[:], func(e *end) bool { return e != nil && e.spec.Codec.ClockRate != 0 }) &&
+		(l.spec.Ufrag != "" || !l.spec.Remote.IP.IsUnspecified())
 }
 
 // control is the path for RTCP.

@@ -59,10 +59,11 @@ func newMetrics(registry prometheus.Registerer, ports *portPool, publish func())
 	for i, name := range dropNames {
 		m.drops[i] = drops.WithLabelValues(name)
 	}
-	late := f.Refreshed(publish)
+	late := metric.In(nil)
 	packets := late.Counters("rtp_packets_total", "RTP packets.", leg, media, direction)
 	bytes := late.Counters("rtp_bytes_total", "RTP payload bytes.", leg, media, direction)
 	lost := late.Counters("rtp_lost_packets_total", "A party's packets that were missing when their turn came.", leg, media)
+	f.Refreshed(publish, packets, bytes, lost)
 	for i := range m.traffic {
 		l, k := leg.Values[i%2], media.Values[i/2]
 		m.traffic[i] = [...]prometheus.Counter{

@@ -98,6 +98,11 @@ func (p *path) ready() bool {
 // readable reports whether media can be checked and read.
 func (p *path) readable() bool { return p.link.known && (p.decrypt != nil || !p.link.encrypted) }
 
+func (p *path) fail(stage, text string) {
+	p.session.relay.metrics.failures.WithLabelValues(stage).Inc()
+	p.session.notify(Event{Type: Failed, Side: p.link.side, Text: text})
+}
+
 func (p *path) stopAgents() {
 	p.stopDTLS()
 	p.stopICE()

@@ -109,7 +109,7 @@ const (
 // Stats is what a session has measured on one side.
 type Stats struct {
 	Audio, Video Quality
-	// Connected is set when all of the side's links can carry media.
+	// Connected is set when the links of all media that the party has agreed to can carry them.
 	Connected bool
 	// Silence is the time since the last sign of life from the party, or since it became due to give one.
 	Silence time.Duration
@@ -119,8 +119,7 @@ type Stats struct {
 
 // Quality is what was measured of one medium between the gateway and one party.
 type Quality struct {
-	Received, Sent           uint64 // packets
-	ReceivedBytes, SentBytes uint64
+	Received, Sent uint64 // packets
 	// Lost counts the party's packets that never arrived, and RemoteLost the gateway's, as the party reports.
 	Lost, RemoteLost  uint64
 	Jitter, RoundTrip time.Duration

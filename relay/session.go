@@ -202,7 +202,7 @@ func (s *Session) Stats() (stats [2]Stats) {
 		}
 		links, ready := 0, 0
 		for _, l := range s.links {
-			if l.side == Side(i) {
+			if l.side == Side(i) && l.needed() {
 				if links++; l.rtp.ready() {
 					ready++
 				}

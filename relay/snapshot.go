@@ -199,5 +199,5 @@ func (e *end) resume(saved endState, state sessionState) {
 	out.timestamp, out.at = saved.Timestamp, e.session.now-time.Since(state.Taken)-saved.Idle
 	out.packets, out.bytes, e.in.packets, e.in.bytes, e.in.lost = saved.Sent, saved.SentBytes, saved.Received, saved.Bytes, saved.Lost
 	e.params.sps, e.params.pps = saved.SPS, saved.PPS
-	e.counted, e.reports.packets, e.reports.sent = e.counters(), e.in.packets, out.packets
+	e.counted, e.reports.packets, e.reports.sent, e.rate.bytes = e.counters(), e.in.packets, out.packets, e.in.bytes
 }

@@ -53,7 +53,7 @@ func (p *path) setKeys(k keys) (err error) {
 			return err
 		}
 	}
-	if !k.Receive.equal(p.keys.Receive) {
+	if !k.Receive.equal(p.keys.Receive) || k.Profile != p.keys.Profile {
 		p.link.up = false
 		if p.decrypt, err = newCipher(k.Profile, k.Receive); err != nil {
 			return err

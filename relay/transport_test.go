@@ -121,6 +121,19 @@ func TestLatchMovesOnlyWithItsSource(t *testing.T) {
 	r.client.Reaches(rebound, PCMU)
 }
 
+func TestNewSuiteUnderTheSameKeyIsFollowed(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{phone: MediaOptions{Suite: mapping.SuiteCM32}, clientCodec: PCMU})
+	link := &r.plan.Links[SIP]
+	right := *link
+	link.SendKey, link.ReceiveKey = mapping.NewCrypto(1, mapping.SuiteCM80), mapping.NewCrypto(1, mapping.SuiteCM80)
+	r.apply()
+	link.ReceiveKey.KeyParams = right.ReceiveKey.KeyParams
+	r.apply()
+	link.SendKey, link.ReceiveKey = mapping.NewCrypto(1, mapping.SuiteCM32), right.ReceiveKey
+	r.apply()
+	r.phone.Reaches(r.client, PCMU)
+}
+
 func TestFreedPortsRest(t *testing.T) {
 	relay := newRelay(t, false)
 	first := relay.NewSession(nil)

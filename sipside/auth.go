@@ -7,7 +7,6 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 	"encoding/hex"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -16,9 +15,6 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 	"github.com/icholy/digest"
-
-	"jinglesip/internal/mailbox"
-	"jinglesip/mapping"
 )
 
 const (
@@ -102,6 +98,13 @@ func (s *Server) credentials(r *incoming) *digest.Credentials {
 	return nil
 }
 
+// spoil uses up the credentials of a request that needed none, so that they cannot be copied into one that does.
+func (s *Server) spoil(r *incoming) {
+	if given := s.credentials(r); given != nil && s.auth.used[given.Nonce].count > 0 {
+		s.auth.spend(given.Nonce, given.Nc)
+	}
+}
+
 func (s *Server) phone(user string) (Phone, bool) {
 	i := slices.IndexFunc(s.peers.Phones, func(p Phone) bool { return strings.EqualFold(p.User, user) })
 	if i < 0 {
@@ -118,12 +121,13 @@ func (s *Server) authenticate(r *incoming) (user string, ok bool) {
 		s.challenge(r, given != nil)
 		return "", false
 	}
-	if s.sources.blocked(source) {
+	name, _, _ := strings.Cut(given.Username, "@") // some phones add their domain
+	guesser := s.guesserAt(source, name)
+	if s.sources.blocked(guesser) {
 		s.metrics.refuse(refusedBlocked)
 		r.refuse(sip.StatusForbidden, "too many failed logins from this address")
 		return "", false
 	}
-	name, _, _ := strings.Cut(given.Username, "@") // some phones add their domain
 	phone, known := s.phone(name)
 	challenge := digest.Challenge{Realm: given.Realm, Nonce: given.Nonce, Algorithm: given.Algorithm}
 	if given.QOP != "" {
@@ -135,7 +139,7 @@ func (s *Server) authenticate(r *incoming) (user string, ok bool) {
 		Method: string(r.Method), URI: given.URI, Count: given.Nc, Cnonce: given.Cnonce, Username: given.Username, Password: phone.Password,
 	})
 	if err != nil || subtle.ConstantTimeCompare([]byte(want.Response), []byte(strings.ToLower(given.Response))) != 1 || !known {
-		s.sources.loginFailed(source)
+		s.sources.loginFailed(guesser)
 		s.metrics.failedLogins.Inc()
 		// fail2ban matches this line. The name is left out unless it is a phone's, since people type passwords there.
 		s.log.Warn("SIP login failed", "source", source, "phone", phone.User)
@@ -147,60 +151,4 @@ func (s *Server) authenticate(r *incoming) (user string, ok bool) {
 		return "", false
 	}
 	return phone.User, true
-}
-
-// login answers the challenges to one request of a trunk.
-type login struct {
-	username, password string
-	headers            map[string]string // by the name of the challenge's header
-	tries              int
-}
-
-func (t Trunk) login() login { return login{username: t.Username, password: t.Password} }
-
-// answer reports whether the outcome is a challenge worth trying again for, with the headers that lines now gives.
-func (l *login) answer(o outcome, d draft) bool {
-	const mostTries = 3
-	name, reply := "WWW-Authenticate", "Authorization"
-	if o.status == sip.StatusProxyAuthRequired {
-		name, reply = "Proxy-Authenticate", "Proxy-Authorization"
-	} else if o.status != sip.StatusUnauthorized {
-		return false
-	}
-	for _, text := range values(o.response, name) {
-		c, err := digest.ParseChallenge(text)
-		if err != nil || l.username == "" || l.tries == mostTries || l.headers[name] != "" && !c.Stale {
-			continue
-		}
-		credentials, err := digest.Digest(c, digest.Options{Method: string(d.method), URI: d.uri, Count: 1, Username: l.username, Password: l.password})
-		if err != nil {
-			continue
-		}
-		if l.tries++; l.headers == nil {
-			l.headers = map[string]string{}
-		}
-		l.headers[name] = fmt.Sprintf("%s: %s", reply, mapping.Printable(credentials.String()))
-		return true
-	}
-	return false
-}
-
-func (l *login) lines() []string { return slices.Sorted(maps.Values(l.headers)) }
-
-// ask sends a request and answers challenges to it. next numbers each try, and handle gets only the outcome of the last.
-func (s *Server) ask(d draft, f flow, l login, next func() uint32, handle func(draft, outcome)) {
-	try := d
-	try.cseq, try.headers = next(), slices.Concat(d.headers, l.lines())
-	var deadline mailbox.Timer // after a provisional response, an INVITE would wait for ever
-	t := s.send(try, f, func(o outcome) {
-		if o.status >= 200 {
-			deadline.Stop()
-		}
-		if l.answer(o, d) {
-			s.ask(d, f, l, next, handle)
-		} else if o.status >= 200 {
-			handle(try, o)
-		}
-	})
-	deadline.Set(s.loop, 64*sip.T1, t.abandon)
 }

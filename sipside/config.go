@@ -47,7 +47,7 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// Limits hold for each source that is not a trunk.
+// Limits hold for each source that is not a trunk. Behind a trunk, FailedLogins holds for each user name.
 type Limits struct {
 	RequestsPerSecond int // outside calls
 	FailedLogins      int // in ten minutes

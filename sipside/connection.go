@@ -170,6 +170,7 @@ func (t *transport) writeStream(f flow, data []byte) error {
 		return nil
 	default:
 		c.cancel()
+		t.server.metrics.refuse(refusedSlow)
 		return errors.New("the peer does not read")
 	}
 }
@@ -227,6 +228,8 @@ func (t *transport) readMessages(c *connection, conn net.Conn) error {
 		_ = conn.SetReadDeadline(c.opened.Add(strangerTimeout))
 		if c.known.Load() {
 			_ = conn.SetReadDeadline(time.Now().Add(peerTimeout))
+		} else if time.Since(c.opened) > strangerTimeout { // what is already in the buffer meets no deadline
+			return os.ErrDeadlineExceeded
 		}
 		next, err := reader.Peek(1)
 		if err != nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -86,13 +87,11 @@ func (d *dialling) start() {
 		return
 	}
 	to := destination{uri: "sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + d.call.Callee.Host}
+	resolve := func(then func([]flow, error)) { s.resolveHost(uriOf(to.uri), then) }
 	if d.trunk != nil {
-		to = destination{uri: d.trunk.uriFor(d.call.Callee.User), login: d.trunk.login()}
+		to, resolve = destination{uri: d.trunk.uriFor(d.call.Callee.User), login: d.trunk.login()}, d.trunk.resolve
 	}
-	s.resolve(uriOf(to.uri), d.trunk != nil || socketOf(uriOf(to.uri), udp).IsValid(), func(flows []flow, err error) {
-		if err == nil && d.trunk == nil && !socketOf(uriOf(to.uri), udp).IsValid() && slices.ContainsFunc(flows, s.leadsToTrunk) {
-			err = fmt.Errorf("%s leads to a trunk, which can be dialled only by its own name", d.call.Callee.Host)
-		}
+	resolve(func(flows []flow, err error) {
 		switch {
 		case l.ended:
 		case err != nil:
@@ -104,10 +103,26 @@ func (d *dialling) start() {
 	})
 }
 
-// leadsToTrunk keeps a name in DNS from getting around a trunk's rules.
-func (s *Server) leadsToTrunk(f flow) bool {
-	ip := f.Remote.Addr()
-	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) || socketOf(t.uri, udp).Addr() == ip }) != nil
+// resolveHost finds a host that a user has dialled. A name in DNS must not get around the rules of a trunk or a phone.
+func (s *Server) resolveHost(uri sip.Uri, then func([]flow, error)) {
+	literal := socketOf(uri, udp).IsValid() // the operator has listed it
+	s.resolve(uri, literal, func(flows []flow, err error) {
+		if !literal && slices.ContainsFunc(flows, func(f flow) bool { return s.hasPeerAt(f.Remote.Addr()) }) {
+			err = fmt.Errorf("%s leads to a trunk or a phone, which can be dialled only by its own name", uri.Host)
+		}
+		then(flows, err)
+	})
+}
+
+func (s *Server) hasPeerAt(ip netip.Addr) bool {
+	for _, bindings := range s.bindings {
+		if slices.ContainsFunc(bindings, func(b Registration) bool {
+			return s.flowOf(b).Remote.Addr() == ip || socketOf(uriOf(b.Contact), udp).Addr() == ip
+		}) {
+			return true
+		}
+	}
+	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) || slices.Contains(t.seenAt, ip) }) != nil
 }
 
 // preferTCP puts TCP before each UDP server when the INVITE would be fragmented, unless the URI has chosen UDP.
@@ -175,6 +190,8 @@ func (d *dialling) handle(b *branch, o outcome) {
 	switch {
 	case o.status < 200 && b.cancelled:
 		d.cancelBranch(b, b.cancelWhy)
+	case (o.status < 200 || o.status < 300 && (d.leg.up || d.leg.ended || b.cancelled)) && !d.leg.requests.Allow(): // each may start a PRACK or a BYE
+		d.leg.server.metrics.refuse(refusedRate)
 	case o.status < 200:
 		d.progress(b, o)
 	case o.status < 300:

@@ -36,6 +36,8 @@ func (d *dialling) forkOf(b *branch, o outcome) *fork {
 		f = &fork{dialog: b.dialog}
 		if f.dialog.RemoteTag, f.dialog.Source = tag, b.flows[0].Remote.Addr(); len(d.forks) < maxForks {
 			d.forks[tag] = f
+		} else {
+			d.leg.server.metrics.refuse(refusedOverload)
 		}
 	}
 	if !f.accepted {

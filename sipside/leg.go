@@ -78,7 +78,7 @@ type Leg struct {
 	offering bool
 	waiting  *mapping.Session
 
-	requests *rate.Limiter // the peer's
+	requests *rate.Limiter // the peer's, and its responses that cost one of ours
 	// cutOffAt is when the gateway first found no connection to the peer.
 	cutOffAt time.Time
 
@@ -194,7 +194,10 @@ func (l *Leg) RequestKeyframe() { l.info(content{typeMediaControl, fastUpdate}) 
 func (l *Leg) info(body content) {
 	const longestQueue = 128
 	l.do(func() {
-		if !l.up || len(l.infos) == longestQueue || body.kind == typeMediaControl && len(l.infos) > 0 {
+		if !l.up || body.kind == typeMediaControl && len(l.infos) > 0 {
+			return
+		} else if len(l.infos) == longestQueue {
+			l.server.metrics.refuse(refusedOverload)
 			return
 		}
 		if l.infos = append(l.infos, body); len(l.infos) == 1 {

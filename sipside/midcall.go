@@ -20,6 +20,7 @@ func (l *Leg) fromPeer(r *incoming) bool {
 		d = &fork.dialog
 	}
 	if t := s.trunkNamed(d.Peer.Trunk); ip == d.Source || ip == d.Flow.Remote.Addr() || t != nil && t.owns(ip) {
+		s.spoil(r)
 		return true
 	}
 	if r.IsAck() || !s.admit(r) {
@@ -47,12 +48,13 @@ func (l *Leg) handleRequest(r *incoming) {
 		l.handleAck(r)
 		return
 	}
-	if r.Method != sip.BYE && !l.requests.Allow() { // each takes a place in the table of transactions that all peers share
+	last := r.Method == sip.BYE && l.dialling == nil
+	if !last && !l.requests.Allow() { // each takes a place in the table of transactions that all peers share
 		l.server.metrics.refuse(refusedRate)
 		r.refuse(sip.StatusInternalServerError, "too many requests in this call", "Retry-After: 1")
 		return
 	}
-	if !r.remember() || r.unsupported() {
+	if !r.remember() || !last && r.unsupported() {
 		return
 	}
 	// An INFO that was overtaken may hold a key, and a BYE is never wrong.

@@ -161,10 +161,7 @@ func (s *Server) dropUnknownPhones() {
 	s.countBindings()
 }
 
-// sweep forgets what has expired, and keeps the way to phones behind NAT open.
-func (s *Server) sweep() {
-	s.auth.expire()
-	s.expireBindings()
+func (s *Server) keepPhonesReachable() {
 	for _, bindings := range s.bindings {
 		for _, b := range bindings {
 			if f := s.flowOf(b); f.Transport == udp && socketOf(uriOf(b.Contact), udp) != f.Remote {
@@ -172,8 +169,4 @@ func (s *Server) sweep() {
 			}
 		}
 	}
-	for _, t := range s.trunks {
-		t.keepRegistered()
-	}
-	s.sweeper.Set(s.loop, natKeepInterval, s.sweep)
 }

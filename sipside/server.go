@@ -1,7 +1,7 @@
 // Package sipside is the gateway's SIP user agent: it takes and places calls, registers phones, and talks to trunks.
 //
 // It uses sipgo's parser and transaction state machines, on sockets of its own. One goroutine owns all its state, so
-// messages are handled in the order of their arrival, and no method waits for the network.
+// messages are handled in the order of their arrival, and only a method that takes a context waits for the network.
 package sipside
 
 import (
@@ -99,6 +99,17 @@ func (s *Server) setPeers(peers Peers) {
 
 // SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
 func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }
+
+// sweep forgets what has expired, and keeps the ways through NATs open.
+func (s *Server) sweep() {
+	s.auth.expire()
+	s.expireBindings()
+	s.keepPhonesReachable()
+	for _, t := range s.trunks {
+		t.keepRegistered()
+	}
+	s.sweeper.Set(s.loop, natKeepInterval, s.sweep)
+}
 
 // Flush waits until every call's last request has been answered, or the context ends.
 func (s *Server) Flush(ctx context.Context) {

@@ -1,7 +1,9 @@
 package sipside
 
 import (
+	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -19,7 +21,7 @@ const (
 type sources struct {
 	limits   Limits
 	requests *simplelru.LRU[netip.Prefix, *requestMeter]
-	logins   *simplelru.LRU[netip.Prefix, *rate.Limiter]
+	logins   *simplelru.LRU[guesser, *rate.Limiter]
 }
 
 type requestMeter struct {
@@ -29,7 +31,7 @@ type requestMeter struct {
 
 func newSources(limits Limits) sources {
 	requests, _ := simplelru.NewLRU[netip.Prefix, *requestMeter](maxSources, nil) // the size is positive
-	logins, _ := simplelru.NewLRU[netip.Prefix, *rate.Limiter](maxSources, nil)
+	logins, _ := simplelru.NewLRU[guesser, *rate.Limiter](maxSources, nil)
 	return sources{limits, requests, logins}
 }
 
@@ -63,16 +65,29 @@ func (s *Server) admit(r *incoming) bool {
 	return false
 }
 
-func (s *sources) blocked(ip netip.Addr) bool {
-	failures, known := s.logins.Get(sourceOf(ip))
+// guesser is whose failed logins are counted together.
+type guesser struct {
+	source netip.Prefix
+	user   string // behind a trunk, so that one phone does not lock the others out
+}
+
+func (s *Server) guesserAt(ip netip.Addr, user string) guesser {
+	if s.trunkAt(ip) == nil {
+		return guesser{source: sourceOf(ip)}
+	}
+	return guesser{sourceOf(ip), fmt.Sprintf("%.64s", strings.ToLower(strings.ToUpper(user)))} // as EqualFold sees it
+}
+
+func (s *sources) blocked(g guesser) bool {
+	failures, known := s.logins.Get(g)
 	return known && failures.Tokens() < 1
 }
 
-func (s *sources) loginFailed(ip netip.Addr) {
-	failures, known := s.logins.Get(sourceOf(ip))
+func (s *sources) loginFailed(g guesser) {
+	failures, known := s.logins.Get(g)
 	if !known {
 		failures = rate.NewLimiter(rate.Every(loginWindow/time.Duration(s.limits.FailedLogins)), s.limits.FailedLogins)
-		s.logins.Add(sourceOf(ip), failures)
+		s.logins.Add(g, failures)
 	}
 	failures.Allow()
 }

@@ -35,7 +35,7 @@ const (
 type flow struct {
 	Transport string         `json:"transport"`
 	Remote    netip.AddrPort `json:"remote"`
-	Local     netip.AddrPort `json:"local,omitzero"` // the UDP listener
+	Local     netip.AddrPort `json:"local,omitzero"` // the listener; unset on a connection that the gateway has opened
 	// Redial is where the peer listens, for when a connection that it opened has gone.
 	Redial netip.AddrPort `json:"redial,omitzero"`
 	// Name is what the peer's certificate must show.

@@ -42,7 +42,9 @@ type trunk struct {
 	stopped              bool
 	probing, registering mailbox.Timer
 	probeFault, regFault string
-	registrar            flow // where it is registered
+	seenAt               []netip.Addr // where its URI has led
+	registrar            flow         // where it is registered
+	registeredUntil      time.Time
 	callID, tag          string
 	cseq                 uint32
 	seconds              int
@@ -124,6 +126,8 @@ func (t *trunk) start() {
 	t.server.metrics.trunkUp.WithLabelValues(t.Name).Set(1)
 	if t.Register {
 		t.register()
+	} else {
+		t.resolve(func([]flow, error) {}) // for seenAt
 	}
 	if t.Probe > 0 {
 		t.probing.Set(t.server.loop, t.Probe, t.probe)
@@ -150,6 +154,18 @@ func (t *trunk) setFault(fault *string, err error) {
 	}
 }
 
+func (t *trunk) resolve(then func([]flow, error)) {
+	const remembered = 256
+	t.server.resolve(t.uri, true, func(flows []flow, err error) {
+		for _, f := range flows {
+			if !slices.Contains(t.seenAt, f.Remote.Addr()) {
+				t.seenAt = append(t.seenAt[max(len(t.seenAt)-remembered+1, 0):], f.Remote.Addr())
+			}
+		}
+		then(flows, err)
+	})
+}
+
 // exchange asks the trunk's servers in turn, until one gives an answer other than 503.
 func (t *trunk) exchange(build func(flow) draft, l login, then func(outcome)) {
 	var try func([]flow)
@@ -172,7 +188,7 @@ func (t *trunk) exchange(build func(flow) draft, l login, then func(outcome)) {
 		})
 		t.server.ask(build(flows[0]), flows[0], l, func() uint32 { t.cseq++; return t.cseq }, settle)
 	}
-	t.server.resolve(t.uri, true, func(flows []flow, err error) {
+	t.resolve(func(flows []flow, err error) {
 		switch {
 		case t.stopped:
 		case err != nil:
@@ -226,12 +242,15 @@ func (t *trunk) register() {
 		var wait time.Duration
 		switch {
 		case o.status < 300:
-			t.registrar, t.retry, wait = o.from, 0, time.Duration(granted(o.response, contact, t.seconds))*time.Second*4/5
+			lasts := time.Duration(granted(o.response, contact, t.seconds)) * time.Second
+			t.registrar, t.registeredUntil, t.retry, wait = o.from, time.Now().Add(lasts), 0, lasts*4/5
 		case o.status == sip.StatusIntervalToBrief && leadingNumber(value(o.response, "Min-Expires")) > t.seconds:
 			t.seconds, t.retry, wait = leadingNumber(value(o.response, "Min-Expires")), time.Second, min(t.retry, time.Second)
 		default:
 			t.retry = min(max(2*t.retry, time.Second), longestRetry)
-			t.registrar, wait, err = flow{}, t.retry, errors.New("registering failed: "+o.text)
+			if wait, err = t.retry, errors.New("registering failed: "+o.text); time.Now().After(t.registeredUntil) {
+				t.registrar = flow{} // until then the provider still sends calls
+			}
 		}
 		t.setFault(&t.regFault, err)
 		t.registering.Set(t.server.loop, wait, t.register)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"slices"
 	"strings"
 	"time"
 
@@ -47,8 +48,10 @@ func (postgres) migrator(db *sql.DB) (*goose.Provider, error) {
 }
 
 func (postgres) explain(err error) error {
-	// Classes 53 and 57 are a server that is full, starting or stopping.
-	if refusal := new(pgconn.PgError); errors.As(err, &refusal) && !strings.HasPrefix(refusal.Code, "53") && !strings.HasPrefix(refusal.Code, "57") {
+	// These pass: a pooler without its server, a replica that is yet to be promoted, a deadlock, and a server that is
+	// full, starting or stopping.
+	passing := []string{"08", "25006", "40", "53", "57"}
+	if refusal := new(pgconn.PgError); errors.As(err, &refusal) && !slices.ContainsFunc(passing, func(code string) bool { return strings.HasPrefix(refusal.Code, code) }) {
 		return fmt.Errorf("the database refused (%s): check the user, password and name in store.url", refusal.Message)
 	}
 	return fmt.Errorf("%w (%s): start Postgres, or correct store.url", ErrUnavailable, strings.Join(strings.Fields(err.Error()), " "))

@@ -90,7 +90,9 @@ func (s *Store) write(ctx context.Context) {
 				s.prune()
 			case <-s.queue.ready:
 			}
-			s.queue.take(batch, nil)
+			if s.queue.take(batch, nil); len(batch) == 0 {
+				continue
+			}
 		}
 		began := time.Now()
 		err := s.commit(ctx, batch)
@@ -118,9 +120,6 @@ func (s *Store) write(ctx context.Context) {
 }
 
 func (s *Store) commit(ctx context.Context, batch map[string]change) error {
-	if len(batch) == 0 {
-		return nil
-	}
 	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout+time.Duration(len(batch))*10*time.Millisecond)
 	defer cancel()
 	tx, err := s.db.BeginTx(ctx, nil)

@@ -25,7 +25,7 @@ const (
 )
 
 // call is one call in either direction. Events only note what has happened; advance then takes whichever steps have
-// become possible. The one way out is end.
+// become possible. The way out is end, unless the call was never admitted or is handed over.
 type call struct {
 	manager  *Manager
 	settings *config.Config
@@ -126,14 +126,18 @@ func (c *call) sipEvents() func(sipside.Event) {
 
 // advance takes each step whose time has come, and then has the relay follow.
 func (c *call) advance() error {
-	for _, step := range []func() error{c.offerToClient, c.answerCaller, c.acceptClient, c.answerAdded, c.addContent, c.offerToSIP} {
+	for _, step := range []func() error{c.offerToClient, c.answerCaller, c.acceptClient} {
 		if err := step(); err != nil || c.over {
 			return err
 		}
 	}
+	// No change in mid-call can cost the call.
+	c.answerAdded()
+	c.addContent()
+	c.offerToSIP()
 	if c.converting && c.answered() && !c.media.Converts() {
 		c.converting = false
-		c.manager.releaseConversion()
+		c.manager.countConversions(-1)
 	}
 	if err := c.session.Apply(c.media.Plan()); err != nil {
 		return err

@@ -158,7 +158,7 @@ func (c *call) leave() {
 		timer.Stop()
 	}
 	if c.converting {
-		c.manager.releaseConversion()
+		c.manager.countConversions(-1)
 	}
 	c.manager.remove(c)
 	c.loop.Quit()

@@ -95,7 +95,7 @@ func (w *world) commit() {
 }
 
 // finish stops the manager, and lists what is wrong or left over.
-func (w *world) finish(calls int) string {
+func (w *world) finish() string {
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
 	w.Stop(ctx, HangUp)
@@ -118,7 +118,7 @@ func (w *world) finish(calls int) string {
 		ports[f.GetName()] = f.GetMetric()[0].GetGauge().GetValue()
 	}
 	require(ports["jinglesip_media_ports_free"] == 1000, "ports are left")
-	require(len(w.records) == calls && len(w.live) == 0, "a call has not exactly one record, or is still stored as live")
+	require(len(w.records) == 1 && len(w.live) == 0, "a call has not exactly one record, or is still stored as live")
 	require(len(w.calls)+len(w.byCaller) == 0 && w.conversions == 0, "a call still counts against a limit")
 	return strings.Join(w.faults, "\n")
 }
@@ -176,7 +176,8 @@ type leg struct {
 	ends  int
 }
 
-func (l *leg) Ring() {}
+func (l *leg) Ring()  {}
+func (l *leg) Probe() {}
 
 func (l *leg) endedOnce() bool { return l.ends == 1 || l.ends == 0 && l.gone }
 
@@ -223,7 +224,6 @@ func (l *sipLeg) Refuse(int, string)      { l.world.locked(func() { l.pending = 
 func (l *sipLeg) Offer(s mapping.Session) { l.offered(s) }
 func (l *sipLeg) SendTone(mapping.Tone)   {}
 func (l *sipLeg) RequestKeyframe()        {}
-func (l *sipLeg) Probe()                  {}
 func (l *sipLeg) End(int, string)         { l.end() }
 func (l *sipLeg) Dialog() sipside.Dialog  { return l.stored }
 func (l *sipLeg) Detach() sipside.Dialog  { l.end(); return l.stored }

@@ -207,7 +207,7 @@ func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
 		for steps := rapid.IntRange(0, 40).Draw(t, "steps"); steps > 0 && len(p.all) > 0; steps-- {
 			p.step()
 		}
-		if faults := p.finish(1); faults != "" {
+		if faults := p.finish(); faults != "" {
 			t.Fatal(faults)
 		}
 		outcomes[p.records[0].Outcome]++

@@ -34,6 +34,7 @@ type XMPPLeg interface {
 	AcceptContent(local mapping.Session, name string)
 	RejectContent(name string)
 	Inform(mapping.Info)
+	Probe()
 	End(mapping.Reason)
 	Session() component.Session
 	Detach() component.Session
@@ -207,10 +208,10 @@ func (m *Manager) takeConversion(reserve bool) error {
 	return nil
 }
 
-func (m *Manager) releaseConversion() {
+func (m *Manager) countConversions(change int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.conversions--
+	m.conversions += change
 }
 
 func (m *Manager) all() []*call {

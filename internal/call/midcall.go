@@ -7,16 +7,12 @@ import (
 )
 
 // offerToSIP sends the re-INVITE that some change has made due.
-func (c *call) offerToSIP() error {
+func (c *call) offerToSIP() {
 	if !c.media.Stale || c.offering || !c.media.SIP.Live {
-		return nil
+		return
 	}
-	offer, err := c.media.NextOfferToSIP()
-	if err == nil {
-		c.offering = true
-		c.sip.Offer(offer)
-	}
-	return err
+	c.offering = true
+	c.sip.Offer(c.media.NextOfferToSIP())
 }
 
 func (c *call) sipRefused(e sipside.Event) {
@@ -34,7 +30,7 @@ func (c *call) sipOffered(e sipside.Event) {
 	var session mapping.Session
 	var err error
 	if e.Remote == nil {
-		session, err = c.media.RequestedOfferToSIP()
+		session = c.media.RequestedOfferToSIP()
 	} else {
 		session, err = c.media.AnswerSIP(*e.Remote, e.Source)
 	}
@@ -107,34 +103,34 @@ func (c *call) clientAdded(name string) {
 }
 
 // answerAdded answers the client's content-add, once the SIP end has had its say.
-func (c *call) answerAdded() error {
+func (c *call) answerAdded() {
 	name := c.adding
 	if name == "" || c.media.Asking() {
-		return nil
+		return
 	}
 	c.adding = ""
 	local, err := c.media.AnswerAdded(name)
 	if err != nil {
 		c.note("gateway", "the added content is rejected: %v", err)
 		c.xmpp.RejectContent(name)
-		return nil
+		return
 	}
 	c.xmpp.AcceptContent(local, name)
 	c.saveSoon()
-	return nil
 }
 
 // addContent offers the client a medium that the SIP end has added.
-func (c *call) addContent() error {
+func (c *call) addContent() {
 	if !c.answered() || c.adding != "" {
-		return nil
+		return
 	}
 	local, name, err := c.media.ContentToAdd()
-	if err == nil && name != "" {
+	if err != nil {
+		c.note("gateway", "what the SIP end has added cannot be offered: %v", err)
+	} else if name != "" {
 		c.note("gateway", "the XMPP end is asked to add what the SIP end has added")
 		c.xmpp.AddContent(local, name)
 	}
-	return err
 }
 
 // sendTone passes a key on in the best form that the other end takes. The timeline leaves the key out, since it may be

@@ -38,7 +38,9 @@ func (c *call) store(snapshot relay.Snapshot, committed func()) {
 	c.saving.Stop()
 	c.state.Relay, c.watch.savedAt = snapshot, time.Now()
 	c.updateStreams()
-	data, _ := json.Marshal(&c.state) // it has nothing that JSON lacks
+	state := c.state
+	state.Media.Stale = state.Media.Stale || c.offering // a successor must repeat the offer
+	data, _ := json.Marshal(&state)                     // it has nothing that JSON lacks
 	c.manager.config.Store.SaveCall(c.record, data, committed)
 }
 
@@ -118,8 +120,8 @@ func (c *call) resume(data []byte) (err error) {
 	if c.session, err = m.config.Relay.Resume(c.state.Relay, c.media.Plan(), c.relayEvents); err != nil {
 		return err
 	}
-	if c.media.Converts() {
-		_ = c.media.CanConvert(true) // a call that has its picture keeps it, also above a lowered limit
+	if c.converting = c.media.Converts() && m.config.NoConversion == nil; c.converting {
+		m.countConversions(1) // a call that has its picture keeps it, also above a lowered limit
 	}
 	for k, kind := range kinds {
 		c.told[kind] = c.media.Streams[k].Why

@@ -65,7 +65,7 @@ func TestWhichStatesAreResumed(t *testing.T) {
 		w := newWorld(settings(t, ""), r, registry)
 		w.Resume(justSaved(state))
 		w.commit()
-		if faults := w.finish(1); faults != "" || !strings.Contains(w.records[0].Cause, cause) {
+		if faults := w.finish(); faults != "" || !strings.Contains(w.records[0].Cause, cause) {
 			t.Errorf("wanted a call that ends with %q, and got %+v\n%s", cause, w.records, faults)
 		}
 	}
@@ -89,7 +89,7 @@ func TestOfferBeforeAResumedCallIsSavedStartsNoMedia(t *testing.T) {
 	if w.commit(); !sending() {
 		t.Errorf("after the save, media must flow: %+v", w.Live()[0].Timeline)
 	}
-	if faults := w.finish(1); faults != "" {
+	if faults := w.finish(); faults != "" {
 		t.Error(faults)
 	}
 }
@@ -105,7 +105,7 @@ func FuzzState(f *testing.F) {
 		w.Resume(justSaved(state))
 		w.commit()
 		w.Live()
-		if faults := w.finish(1); faults != "" {
+		if faults := w.finish(); faults != "" {
 			t.Fatal(faults)
 		}
 	})

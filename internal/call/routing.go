@@ -57,7 +57,7 @@ func isEcho(s *config.Config, name string) bool {
 	return s.Calls.Echo && strings.EqualFold(name, config.Echo)
 }
 
-// allowedHost lets a wildcard stand only for names without a port, so that no user can probe addresses and ports.
+// allowedHost lets a wildcard stand only for names without a port, so that no user can name an address and a port outright.
 func allowedHost(s *config.Config, host string) bool {
 	_, notAddress := netip.ParseAddr(host)
 	return slices.Contains(s.SIP.AllowedHosts, host) || notAddress != nil && !strings.Contains(host, ":") && matches(s.SIP.AllowedHosts, host)

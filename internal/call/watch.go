@@ -10,15 +10,15 @@ import (
 	"jinglesip/relay"
 )
 
-// saveInterval keeps a call's snapshot well within relay.ResumeWindow.
-const saveInterval = 10 * time.Second
+// saveInterval leaves most of the window to the successor.
+const saveInterval = relay.ResumeWindow / 4
 
 // watch looks after a call that is up.
 type watch struct {
 	timer    mailbox.Timer
 	savedAt  time.Time
 	excused  [2]time.Time // when each side last had a reason to be silent
-	probedAt time.Time
+	probedAt [2]time.Time
 }
 
 func (c *call) startWatch() {
@@ -44,9 +44,9 @@ func (c *call) check() {
 		silent := stats[side].Silence > timeout
 		if c.mayBeSilent(relay.Side(side), stats[side]) {
 			c.watch.excused[side] = time.Now()
-			if silent && relay.Side(side) == relay.SIP && time.Since(c.watch.probedAt) > timeout && c.manager.config.Relay.Present() {
-				c.watch.probedAt = time.Now()
-				c.sip.Probe()
+			if silent && time.Since(c.watch.probedAt[side]) > timeout && c.manager.config.Relay.Present() {
+				c.watch.probedAt[side] = time.Now()
+				c.probe(relay.Side(side))
 			}
 		} else if silent && time.Since(c.watch.excused[side]) > timeout {
 			cause := fmt.Sprintf("no media has come from the %s end for %s", name, timeout)
@@ -56,6 +56,15 @@ func (c *call) check() {
 			c.end(failure(mapping.ConnectivityError, cause))
 			return
 		}
+	}
+}
+
+// probe asks a party by signalling whether it still has the call.
+func (c *call) probe(side relay.Side) {
+	if side == relay.SIP && c.sip != nil {
+		c.sip.Probe()
+	} else if side == relay.XMPP && c.xmpp != nil {
+		c.xmpp.Probe()
 	}
 }
 

@@ -129,6 +129,8 @@ func (c *checker) media(m *Media) {
 
 var trunkName = regexp.MustCompile(`^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$`)
 
+var notAHost = regexp.MustCompile(`^$|^sips?:\D|[@/;\s]`)
+
 func (c *checker) sip(s *SIP) {
 	for _, l := range s.Listen {
 		c.require(l.Transport != "tls" || s.TLSCertificate != "" && s.TLSKey != "", "sip.listen", "has a TLS listener, which needs sip.tls_certificate and sip.tls_key")
@@ -137,6 +139,8 @@ func (c *checker) sip(s *SIP) {
 	}
 	for i := range s.AllowedHosts {
 		s.AllowedHosts[i] = strings.ToLower(strings.TrimSpace(s.AllowedHosts[i]))
+		_, err := path.Match(s.AllowedHosts[i], "")
+		c.require(err == nil && !notAHost.MatchString(s.AllowedHosts[i]), "sip.allowed_hosts", `has %q, which is not a host such as "pbx.example.net" or "*.example.net"`, s.AllowedHosts[i])
 	}
 	taken := map[string]bool{}
 	for i := range s.Phones {
@@ -159,6 +163,7 @@ func (c *checker) sip(s *SIP) {
 		_, err := sipside.TrunkHost(t.URI)
 		c.require(err == nil, key+".uri", "is wrong: %v", err)
 		c.require((t.Username == "") == (t.Password == "") && (t.Username != "" || !t.Register), key+".username", "and password must be set together, and are needed to register")
+		c.require(t.Patterns == nil || len(t.Patterns) > 0, key+".patterns", "is empty: list some, or leave it out for all numbers")
 		for _, pattern := range t.Patterns {
 			_, err := path.Match(pattern, "")
 			c.require(err == nil, key+".patterns", `has %q, which is not a pattern such as "0*" or "1[0-9][0-9]"`, pattern)
@@ -175,6 +180,7 @@ func (c *checker) peer(key string, p *Peer) {
 		key+".encryption", `must be "none", "sdes-optional", "sdes" or "dtls"`)
 	p.DTMF = strings.ToLower(p.DTMF)
 	c.require(slices.Contains([]string{"", "auto", DTMFByInfo}, p.DTMF), key+".dtmf", `must be "auto" or "info"`)
+	c.require(p.Users == nil || len(p.Users) > 0, key+".users", "is empty: list some, or leave it out for all users")
 	for i, user := range p.Users {
 		p.Users[i] = c.user(key+".users", user)
 	}

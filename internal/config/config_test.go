@@ -11,6 +11,7 @@ import (
 	"unicode/utf16"
 
 	peer "jinglesip/internal/testpeer"
+	"jinglesip/sipside"
 )
 
 const minimal = `media.address = "192.0.2.10"
@@ -53,21 +54,25 @@ func TestFileIsReadAsPeopleSaveIt(t *testing.T) {
 
 func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 	for more, want := range map[string]string{
-		`secrte = "hidden-1234"`:                                   `line 8: there is no setting "xmpp.secrte"; did you mean "xmpp.secret"?`,
-		`ports = "20000-20999"`:                                    `line 8: there is no setting "xmpp.ports"; did you mean "media.ports"?`,
-		"[[sip.phone]]":                                            `line 8: there is no setting "sip.phone"; did you mean "sip.phones"?`,
-		"[log]\nlevel =\u00a0\"info\"":                             "line 9: there is a no-break space",
-		"[sip.phones]":                                             "line 8: write [[sip.phones]]",
-		"[[sip.phones]]\nuser = \"door\"":                          `line 8: sip.phones.password is missing for the phone "door"`,
-		"[[sip.phones]]\npassword = 0123":                          "so does a number that starts with 0",
-		"[[sip.phones]]\npassword = “hidden-1234”":                 "line 9: ",
-		"[calls]\nring_timeout = 30":                               "line 9: calls.ring_timeout must be a time with a unit",
-		"[calls]\nmax = 0":                                         "line 9: calls.max must be more than 0",
-		"[sip]\nlisten = [\"0.0.0.0:5060\"]":                       "line 9: sip.listen must be udp://",
-		"[sip]\nlisten = [\"tls://0.0.0.0:5061\"]":                 "needs sip.tls_certificate",
-		"[extensions]\n100 = [\"alice@example.com\"]":              "line 9: extensions.100 has \"alice@example.com\", which is not a bare JID in xmpp.user_domains",
-		"[[sip.trunks]]\nname = \"pbx\"\nuri = \"pbx.example\"":    "line 10: sip.trunks.uri is wrong",
-		"[[sip.phones]]\nuser = \"Echo\"\npassword = \"anything\"": `line 9: sip.phones.user "Echo" is taken`,
+		`secrte = "hidden-1234"`:                                        `line 8: there is no setting "xmpp.secrte"; did you mean "xmpp.secret"?`,
+		`ports = "20000-20999"`:                                         `line 8: there is no setting "xmpp.ports"; did you mean "media.ports"?`,
+		"[[sip.phone]]":                                                 `line 8: there is no setting "sip.phone"; did you mean "sip.phones"?`,
+		"[log]\nlevel =\u00a0\"info\"":                                  "line 9: there is a no-break space",
+		"[sip.phones]":                                                  "line 8: write [[sip.phones]]",
+		"[[sip.phones]]\nuser = \"door\"":                               `line 8: sip.phones.password is missing for the phone "door"`,
+		"[[sip.phones]]\npassword = 0123":                               "so does a number that starts with 0",
+		"[[sip.phones]]\npassword = “hidden-1234”":                      "line 9: ",
+		"[calls]\nring_timeout = 30":                                    "line 9: calls.ring_timeout must be a time with a unit",
+		"[[sip.phones]]\nuser = \"door\"\npassword = \"p\"\nusers = []": "line 11: sip.phones.users is empty",
+		"[[sip.trunks]]\nname = \"a\"\nuri = \"sip:a\"\npatterns = []":  "line 11: sip.trunks.patterns is empty",
+		"[sip]\nallowed_hosts = [\"sip:pbx.example\"]":                  "line 9: sip.allowed_hosts has",
+		"[sip]\nallowed_hosts = [\"[a.example\"]":                       "line 9: sip.allowed_hosts has",
+		"[calls]\nmax = 0":                                              "line 9: calls.max must be more than 0",
+		"[sip]\nlisten = [\"0.0.0.0:5060\"]":                            "line 9: sip.listen must be udp://",
+		"[sip]\nlisten = [\"tls://0.0.0.0:5061\"]":                      "needs sip.tls_certificate",
+		"[extensions]\n100 = [\"alice@example.com\"]":                   "line 9: extensions.100 has \"alice@example.com\", which is not a bare JID in xmpp.user_domains",
+		"[[sip.trunks]]\nname = \"pbx\"\nuri = \"pbx.example\"":         "line 10: sip.trunks.uri is wrong",
+		"[[sip.phones]]\nuser = \"Echo\"\npassword = \"anything\"":      `line 9: sip.phones.user "Echo" is taken`,
 	} {
 		if _, err := load(t, minimal+more); err == nil || !strings.Contains(err.Error(), want) || strings.ContainsAny(err.Error(), "\n") || strings.Contains(err.Error(), "hidden") {
 			t.Errorf("%q gives %v, not %q", more, err, want)
@@ -84,6 +89,19 @@ func TestEnvironmentWinsOverTheFile(t *testing.T) {
 	}
 	if _, err := load(t, minimal, "JINGLESIP_XMPP_SECRETS=x"); err == nil || !strings.Contains(err.Error(), "JINGLESIP_XMPP_SECRETS: there is no setting") {
 		t.Errorf("a misspelled variable gives %v", err)
+	}
+}
+
+func TestReloadRefusesWhatNeedsARestart(t *testing.T) {
+	running := peer.Must(load(t, minimal))(t)
+	wider := peer.Must(load(t, minimal, "JINGLESIP_XMPP_USER_DOMAINS=new.example", "JINGLESIP_EXTENSIONS_7=al@new.example"))(t)
+	if _, err := running.Reloaded(wider); err == nil || !strings.Contains(err.Error(), "al@new.example") {
+		t.Errorf("an extension in a new domain gives %v", err)
+	}
+	fresh := *running
+	running.SIP.Listen = []sipside.Listener{{Transport: "tls"}}
+	if _, err := running.Reloaded(&fresh); err == nil || !strings.Contains(err.Error(), "tls_certificate") {
+		t.Errorf("a TLS listener that loses its certificate gives %v", err)
 	}
 }
 

@@ -129,25 +129,22 @@ func (g *gateway) reload() {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
 	fresh, err := g.Load()
-	next := *g.settings.Load()
+	var next *config.Config
 	if err == nil {
-		next.Calls, next.Extensions = fresh.Calls, fresh.Extensions
-		next.SIP.Phones, next.SIP.Trunks, next.SIP.AllowedHosts = fresh.SIP.Phones, fresh.SIP.Trunks, fresh.SIP.AllowedHosts
-		next.SIP.TLSCertificate, next.SIP.TLSKey, next.SIP.TLSCA = fresh.SIP.TLSCertificate, fresh.SIP.TLSKey, fresh.SIP.TLSCA
-		next.Media.Timeout, next.Media.RequireEncryption = fresh.Media.Timeout, fresh.Media.RequireEncryption
-		if t := g.term.Load(); t != nil {
-			err = t.apply(&next)
-		}
+		next, err = g.settings.Load().Reloaded(fresh)
+	}
+	if t := g.term.Load(); t != nil && err == nil {
+		err = t.apply(next)
 	}
 	if err != nil {
 		g.reloads.WithLabelValues("invalid").Inc()
 		g.Logger.Error("the new settings are invalid, so the old ones stay", "cause", err)
 		return
 	}
-	g.settings.Store(&next)
+	g.settings.Store(next)
 	g.reloads.WithLabelValues("applied").Inc()
 	g.Logger.Info("the settings are reloaded", "phones", len(next.SIP.Phones), "trunks", len(next.SIP.Trunks), "extensions", len(next.Extensions))
-	if !reflect.DeepEqual(&next, fresh) {
+	if !reflect.DeepEqual(next, fresh) {
 		g.Logger.Warn("some of the changed settings take effect only at the next start")
 	}
 }

@@ -20,27 +20,17 @@ type Factory struct {
 // In makes a factory for a registry, which may be nil.
 func In(registry prometheus.Registerer) Factory { return Factory{registry, promauto.With(registry)} }
 
-// Refreshed makes a factory for metrics that a function brings up to date before each is scraped.
-func (f Factory) Refreshed(refresh func()) Factory {
+// Refreshed registers metrics, made by In(nil), that a function brings up to date at each scrape.
+func (f Factory) Refreshed(refresh func(), metrics ...prometheus.Collector) {
 	if f.registry == nil {
-		return f
+		return
 	}
-	return In(refreshing{f.registry, refresh})
-}
-
-type refreshing struct {
-	prometheus.Registerer
-	refresh func()
-}
-
-// MustRegister is the one method that promauto calls.
-func (r refreshing) MustRegister(collectors ...prometheus.Collector) {
-	for _, c := range collectors {
-		r.Registerer.MustRegister(prometheus.CollectorFunc(func(metrics chan<- prometheus.Metric) {
-			r.refresh()
-			c.Collect(metrics)
-		}))
-	}
+	f.registry.MustRegister(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		refresh()
+		for _, m := range metrics {
+			m.Collect(out)
+		}
+	}))
 }
 
 // Label is a label and the values that it can have.

@@ -117,6 +117,19 @@ func (m *Media) party(side relay.Side) *Party {
 	return &m.SIP
 }
 
+// leader is the side whose choice of codec the other follows, when both have described theirs.
+func (m *Media) leader() relay.Side {
+	if m.Echo {
+		return relay.XMPP
+	}
+	return relay.SIP
+}
+
+// awaitsClient reports whether the client has been offered a medium, and has yet to answer.
+func (m *Media) awaitsClient(k int) bool {
+	return m.XMPP.local(k) != nil && m.XMPP.Codecs[k].Name == ""
+}
+
 // local is the gateway's line of a kind, or nil.
 func (p *Party) local(k int) *mapping.Media {
 	if i := slices.IndexFunc(p.Local.Media, func(l mapping.Media) bool { return l.Kind == kinds[k] && !l.Refused }); i >= 0 {
@@ -205,9 +218,13 @@ func (m *Media) Kinds(side relay.Side) (list []mapping.Kind) {
 	return list
 }
 
-func (m *Media) port(p *Party, k int, rtcp bool) (_ uint16, err error) {
+func (m *Media) port(p *Party, k int, rtcp bool) (uint16, error) {
 	if p.Ports[k] == 0 {
-		p.Ports[k], err = m.Open(rtcp)
+		port, err := m.Open(rtcp)
+		if err != nil {
+			return 0, err
+		}
+		p.Ports[k] = port
 	}
-	return p.Ports[k], err
+	return p.Ports[k], nil
 }

@@ -29,8 +29,7 @@ func (m *Media) markStale() {
 		if !m.SIP.Answered {
 			answer = local
 		}
-		pending := m.XMPP.local(k) != nil && m.XMPP.Codecs[k].Name == ""
-		if sent := primary(answer.Codecs); !pending && (!m.Streams[k].Joined || !same(sent[0], m.SIP.Codecs[k]) || local.Direction != m.towardsSIP(k) && m.SIP.Answered) {
+		if sent := primary(answer.Codecs); !m.awaitsClient(k) && (!m.Streams[k].Joined || !same(sent[0], m.SIP.Codecs[k]) || local.Direction != m.towardsSIP(k) && m.SIP.Answered) {
 			m.Stale = true
 		}
 	}
@@ -116,20 +115,21 @@ func (m *Media) FirstOfferToSIP(offered []mapping.Kind) (offer mapping.Session, 
 }
 
 // NextOfferToSIP offers the call as it should now be. Each line keeps its place (RFC 3264, section 8).
-func (m *Media) NextOfferToSIP() (mapping.Session, error) {
+func (m *Media) NextOfferToSIP() mapping.Session {
 	m.Stale = false
 	offer := mapping.Session{IP: m.SIP.Local.IP}
 	for _, line := range m.SIP.Local.Media {
 		offer.Media = append(offer.Media, refusal(line))
 	}
 	for k, kind := range kinds {
-		pending := m.XMPP.local(k) != nil && m.XMPP.Codecs[k].Name == "" || !m.XMPP.Live && !m.Echo
+		pending := m.awaitsClient(k) || !m.XMPP.Live && !m.Echo
 		if !m.Wide[k] && (m.remote(relay.SIP, k) == nil || m.SIP.local(k) == nil || !m.Streams[k].Joined && !pending) {
 			continue
 		}
 		line, err := m.offerLineToSIP(k, m.Wide[k])
-		if err != nil {
-			return offer, err
+		if err != nil { // there is no port for an added medium
+			m.Wide[k] = false
+			continue
 		}
 		at := slices.IndexFunc(m.SIP.Local.Media, func(l mapping.Media) bool { return l.Kind == kind && !l.Refused })
 		if at < 0 {
@@ -141,12 +141,12 @@ func (m *Media) NextOfferToSIP() (mapping.Session, error) {
 			offer.Media[at] = line
 		}
 	}
-	return offer, nil
+	return offer
 }
 
 // RequestedOfferToSIP is for a re-INVITE without an offer. It has all that the client can still do (RFC 3261, section
 // 14.2), since a PBX may be bringing video back, or handing the call to a phone with other codecs.
-func (m *Media) RequestedOfferToSIP() (mapping.Session, error) {
+func (m *Media) RequestedOfferToSIP() mapping.Session {
 	for k := range kinds {
 		m.Wide[k] = m.Wide[k] || m.remote(relay.XMPP, k) != nil && m.XMPP.Codecs[k].Name != ""
 	}

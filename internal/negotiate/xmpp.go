@@ -218,11 +218,7 @@ func (m *Media) answerLine(k int, offer *mapping.Media) error {
 // AnswerClient accepts each medium in the client's order, with one codec. It accepts video that the SIP end cannot
 // take too, since leaving it out would end the call.
 func (m *Media) AnswerClient() (mapping.Session, error) {
-	leader := relay.SIP
-	if m.Echo {
-		leader = relay.XMPP
-	}
-	if err := m.chooseAll(leader); err != nil {
+	if err := m.chooseAll(m.leader()); err != nil {
 		return mapping.Session{}, err
 	}
 	for i := range m.XMPP.Remote.Media {
@@ -299,16 +295,15 @@ func (m *Media) TakeAdded(name string) bool {
 func (m *Media) AnswerAdded(name string) (mapping.Session, error) {
 	for k := range kinds {
 		if line := m.remote(relay.XMPP, k); line != nil && line.Name == name && m.XMPP.local(k) == nil {
-			leader := relay.SIP
-			if m.Echo {
-				leader = relay.XMPP
-			}
-			m.choose(k, leader)
+			m.choose(k, m.leader())
 			if m.markStale(); !m.Streams[k].Joined {
 				m.XMPP.Codecs[k] = mapping.Codec{}
 				return mapping.Session{}, errors.New(m.Streams[k].Why)
 			}
 			err := m.answerLine(k, line)
+			if err != nil {
+				m.ContentRefused(name)
+			}
 			return m.XMPP.Local, err
 		}
 	}
@@ -316,7 +311,7 @@ func (m *Media) AnswerAdded(name string) (mapping.Session, error) {
 }
 
 // ContentToAdd returns the gateway's description with a content for a medium that the SIP end has added, and its name.
-// The name is empty if there is none.
+// The name is empty if there is none. After an error the call goes on without that medium.
 func (m *Media) ContentToAdd() (s mapping.Session, name string, err error) {
 	for k := range kinds {
 		if m.Echo || m.SIP.local(k) == nil || m.remote(relay.SIP, k) == nil || m.XMPP.local(k) != nil || m.remote(relay.XMPP, k) != nil || m.Streams[k].Declined {
@@ -338,12 +333,15 @@ func (m *Media) ContentToAdd() (s mapping.Session, name string, err error) {
 			line.Creator = mapping.Initiator
 		}
 		m.XMPP.Local.Media = append(slices.Clip(m.XMPP.Local.Media), line)
+		if err != nil {
+			m.ContentRefused(name)
+		}
 		return m.XMPP.Local, name, err
 	}
 	return s, "", nil
 }
 
-// ContentRefused takes the client's refusal of a content from ContentToAdd.
+// ContentRefused goes on without an added content, as when the client refuses one from ContentToAdd.
 func (m *Media) ContentRefused(name string) {
 	for k := range kinds {
 		if local := m.XMPP.local(k); local != nil && local.Name == name {

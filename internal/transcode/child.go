@@ -96,10 +96,10 @@ func (c *child) pass(config Config) {
 // stop ends the child, and says how it ended.
 func (c *child) stop() error {
 	_ = c.command.Process.Kill()
-	err := c.command.Wait()
+	_ = c.command.Wait() // ProcessState has the result
 	_, _ = c.input.Close(), c.output.Close()
 	<-c.read
-	return fmt.Errorf("FFmpeg ended (%w): %s", err, mapping.Printable(strings.TrimSpace(string(c.errors))))
+	return fmt.Errorf("FFmpeg ended (%s): %s", c.command.ProcessState, mapping.Printable(strings.TrimSpace(string(c.errors))))
 }
 
 // lastWords keeps the end of what is written to it.

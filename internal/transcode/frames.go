@@ -41,6 +41,7 @@ func (a *assembler) add(p Packet) (complete []frame) {
 	var data []byte
 	var err error
 	if a.codec.Is(mapping.H264) {
+		a.damaged = a.damaged || p.AfterLoss && continuesUnit(p.Payload)
 		data, err = a.h264.Unmarshal(p.Payload)
 	} else {
 		var vp8 codecs.VP8Packet
@@ -56,6 +57,12 @@ func (a *assembler) add(p Packet) (complete []frame) {
 		complete = a.finish(complete)
 	}
 	return complete
+}
+
+// continuesUnit recognises a fragment other than the first (RFC 6184, section 5.8), which pion takes for a beginning.
+func continuesUnit(payload []byte) bool {
+	const fragment, start = 28, 0x80
+	return len(payload) > 1 && payload[0]&0x1f == fragment && payload[1]&start == 0
 }
 
 func (a *assembler) finish(complete []frame) []frame {

@@ -2,6 +2,9 @@ package transcode
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"os"
 	"runtime"
 	"sync/atomic"
 	"time"
@@ -76,7 +79,12 @@ func (s *Stream) Run(ctx context.Context) {
 	)
 	stop := func(failed bool, err error) {
 		if running != nil {
-			running, err = nil, running.stop()
+			if ended := running.stop(); errors.Is(err, os.ErrDeadlineExceeded) {
+				err = fmt.Errorf("FFmpeg took no more input, and was stopped: %w", ended)
+			} else {
+				err = ended
+			}
+			running = nil
 		}
 		if failed && ctx.Err() == nil {
 			failedAt = time.Now()

@@ -21,6 +21,17 @@ func TestParameterSetsWithAMarkerJoinTheirPicture(t *testing.T) {
 	}
 }
 
+func TestPictureThatLostItsBeginningIsLeftOut(t *testing.T) {
+	a := assembler{codec: H264}
+	if frames := a.add(Packet{Payload: []byte{0x7c, 0x45, 1, 2}, Timestamp: 9, Marker: true, AfterLoss: true}); len(frames) > 0 {
+		t.Errorf("the tail of an IDR gives %+v", frames)
+	}
+	a.add(Packet{Payload: []byte{0x7c, 0x85, 0x88, 1}, Timestamp: 10, AfterLoss: true})
+	if frames := a.add(Packet{Payload: []byte{0x7c, 0x45, 2}, Timestamp: 10, Marker: true}); len(frames) != 1 {
+		t.Errorf("a whole IDR after a loss gives %+v", frames)
+	}
+}
+
 // converted passes 20 ms packets through FFmpeg, and returns all but the last few, which a codec may keep.
 func converted(t *testing.T, packets []Packet, from, to mapping.Codec) (out []Packet) {
 	var arrived Inbox[Packet]

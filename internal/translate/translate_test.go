@@ -40,7 +40,7 @@ func TestPastedInputIsTakenAsItComes(t *testing.T) {
 }
 
 func TestEachDialectGoesThereAndBack(t *testing.T) {
-	for _, d := range mapping.Dialects() {
+	for _, d := range []mapping.Dialect{mapping.Current, mapping.SDPContent, mapping.Video013, mapping.Video09} {
 		back := translated(t, translated(t, body, string(d)), "")
 		for _, line := range []string{"c=IN IP4 192.0.2.1", "m=video 4000 RTP/AVP 96", "a=rtpmap:96 VP8/90000"} {
 			if !strings.Contains(back, line+"\r\n") {

@@ -13,14 +13,6 @@ func NewPortable() Poller { return new(portablePoller) }
 
 type portablePoller struct{ readers sync.WaitGroup }
 
-var batches = sync.Pool{New: func() any { return new(Batch) }}
-
-// Borrow lends a batch to code that runs outside a Receiver.
-func Borrow() *Batch { return batches.Get().(*Batch) }
-
-// Return gives a flushed batch back.
-func Return(b *Batch) { batches.Put(b) }
-
 func (p *portablePoller) Listen(address netip.AddrPort, _ int, receiver Receiver) (Socket, error) {
 	network := "udp6"
 	if address.Addr().Is4() {

@@ -2,7 +2,10 @@
 // core polls its sockets, reads with recvmmsg and writes with UDP segmentation. Elsewhere each socket has a goroutine.
 package udpio
 
-import "net/netip"
+import (
+	"net/netip"
+	"sync"
+)
 
 // MaxDatagram is the largest datagram that is read. Only H.264 in mode 0 passes the MTU.
 const MaxDatagram = 16 << 10
@@ -54,6 +57,14 @@ type Batch struct {
 	to          netip.AddrPort
 	buffer      [batchBytes + MaxDatagram + 64]byte
 }
+
+var batches = sync.Pool{New: func() any { return new(Batch) }}
+
+// Borrow lends a batch to code that runs outside a Receiver.
+func Borrow() *Batch { return batches.Get().(*Batch) }
+
+// Return gives a flushed batch back.
+func Return(b *Batch) { batches.Put(b) }
 
 // Space is empty room for the next datagram, of at least MaxDatagram bytes and an SRTP tag.
 func (b *Batch) Space() []byte { return b.buffer[b.used:b.used] }
