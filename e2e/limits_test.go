@@ -86,8 +86,11 @@ func TestAddedVideoWithoutPortsCostsNoCall(t *testing.T) {
 		offer := c.client.with(codecs{PCMU}, codecs{VP8}).offer()
 		offer.Media = offer.Media[1:]
 		c.jingle.Send(mapping.ContentAdd, offer)
-		c.reinvited()
+		offered := c.reinvited()
 		c.jingle.Expect(mapping.ContentReject)
+		if len(offered.Media) > 1 {
+			expectEqual(c.t, "the video in the next offer being refused", c.reinvited().Media[video].Refused, true)
+		}
 	}
 	bySIP := func(c *call) {
 		c.reoffer("INVITE", c.phone.offer())

@@ -131,6 +131,22 @@ func TestOfferThatARestartCutsOffIsRepeated(t *testing.T) {
 	})
 }
 
+func TestHeldCallIsRefreshedSoonAfterARestart(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		c := r.fromSIP(webClient(t), plainPhone(t))
+		hold, timer := withDirection(c.phone.offer(), mapping.SendOnly).SDP(), "Session-Expires: 900;refresher=uas"
+		expectStatus(t, c.dialog.Ask("INVITE", hold, timer, "Allow: INVITE, BYE"), 200)
+		r.AwaitEntry("on hold")
+		restart(t, r.Gateway, syscall.SIGUSR2)
+		c.dialog.Accept("INVITE", hold)
+		r.AwaitEntry("to a re-INVITE")
+		expectNoText(t, fmt.Sprint(r.Call().Timeline), "has resumed the call")
+		c.reoffer("INVITE", c.phone.offer())
+		r.AwaitEntry("has resumed the call")
+		c.hangUp()
+	})
+}
+
 func TestRealPictureGoesOnAfterAKill(t *testing.T) {
 	onStage(t, "", ClientOptions{}, func(t *testing.T, s *stage) {
 		for _, start := range []func(){func() { s.browserCalls(door) }, func() { s.phoneCalls(aliceURI) }} {

@@ -41,6 +41,10 @@ type handshake struct {
 	pipe   *udpio.Pipe
 	peer   atomic.Pointer[netip.AddrPort]
 	cancel context.CancelFunc
+
+	// These are under the session's lock.
+	startedAt     instant
+	heard, failed bool
 }
 
 func (p *path) handleDTLS(d udpio.Datagram) {
@@ -55,6 +59,7 @@ func (p *path) handleDTLS(d udpio.Datagram) {
 			p.peer = d.From
 			p.dtls.peer.Store(&d.From)
 		}
+		p.dtls.heard = true
 		p.dtls.pipe.Deliver(d)
 	}
 }
@@ -65,7 +70,7 @@ func (p *path) startDTLS() {
 		return
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	h, peer := &handshake{cancel: cancel}, p.peer
+	h, peer := &handshake{cancel: cancel, startedAt: p.session.now}, p.peer
 	h.peer.Store(&peer)
 	h.pipe = udpio.NewPipe(netip.AddrPortFrom(p.session.relay.bind[0], p.port), func(data []byte, _ netip.AddrPort) {
 		p.sendNow(data, *h.peer.Load())
@@ -82,7 +87,7 @@ func (p *path) startDTLS() {
 			if err == nil {
 				err = p.setKeys(k)
 			}
-			if err != nil {
+			if h.failed = err != nil; h.failed {
 				p.fail("dtls", "the DTLS handshake failed: "+err.Error())
 			}
 			p.session.settle()

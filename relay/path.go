@@ -67,7 +67,8 @@ func (p *path) apply(before *Link) error {
 	spec := &p.link.spec
 	if signalled := p.signalled(spec); spec.Ufrag == "" && spec.known() && (!before.known() || signalled != p.signalled(before)) {
 		p.peer, p.latch, p.link.up = netip.AddrPort{}, latch{}, false
-		if !signalled.Addr().IsValid() { // a host name, which nearly always names the phone itself
+		p.session.sides[spec.Side].reports = false // after a transfer it is another device
+		if !signalled.Addr().IsValid() {           // a host name, which nearly always names the phone itself
 			signalled = netip.AddrPortFrom(spec.Signalling, signalled.Port())
 		}
 		if p.allowed(signalled, spec.Signalling) {
@@ -76,6 +77,9 @@ func (p *path) apply(before *Link) error {
 	}
 	if err := p.applyICE(); err != nil {
 		return err
+	}
+	if before.Early && !spec.Early {
+		p.renewPatience()
 	}
 	if spec.Setup == "" {
 		p.stopDTLS()
@@ -88,6 +92,18 @@ func (p *path) apply(before *Link) error {
 	}
 	p.startDTLS()
 	return nil
+}
+
+// renewPatience is for a party that connects only once it has answered. A handshake that has long been waiting would
+// repeat itself too rarely.
+func (p *path) renewPatience() {
+	const stale = 3 * time.Second
+	if a := p.ice; a != nil && a.remoteUfrag != "" {
+		a.startedAt = p.session.now
+	}
+	if h := p.dtls; h != nil && (h.failed || !h.heard && p.session.now-h.startedAt > stale) {
+		p.stopDTLS()
+	}
 }
 
 // ready reports whether media can be sent.
@@ -160,7 +176,9 @@ func (p *path) handle(d udpio.Datagram) {
 	case len(d.Data) < shortest:
 		p.session.drop(dropMalformed)
 	case d.Data[0] < 4 && p.ice != nil:
-		p.ice.pipe.deliver(d)
+		if p.ice.pipe.deliver(d); d.From == p.peer { // libnice sends only indications, of which pion says nothing
+			p.heard(p.session.now)
+		}
 	case d.Data[0] >= 20 && d.Data[0] < 64:
 		p.handleDTLS(d)
 	case d.Data[0]>>6 != 2:

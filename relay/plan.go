@@ -38,6 +38,8 @@ type Link struct {
 	// Remote is the party's transport. While it is unknown, the link keeps the first packets for later.
 	Remote  mapping.Transport
 	RTCPMux bool
+	// Early says that the party has not answered yet. It may connect meanwhile, and gets its full time to do so afterwards.
+	Early bool
 	// Signalling is where the party's signalling comes from, if that is known. Without ICE, media is taken only from
 	// there or from the address in Remote.
 	Signalling netip.Addr
@@ -92,7 +94,7 @@ type EventType uint8
 const (
 	// Connected says that a link can carry media. Its address and keys may be new, so a snapshot is due.
 	Connected EventType = iota
-	// Failed says that a link will never carry media.
+	// Failed says that a link will never carry media, unless it is Early.
 	Failed
 	// FirstKeyframe says that the side was sent its first keyframe.
 	FirstKeyframe

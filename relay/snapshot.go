@@ -198,6 +198,9 @@ func (e *end) resume(saved endState, state sessionState) {
 	out.started, out.interrupted, out.sawKeyframe = saved.Sent > 0, true, saved.Sent > 0
 	out.timestamp, out.at = saved.Timestamp, e.session.now-time.Since(state.Taken)-saved.Idle
 	out.packets, out.bytes, e.in.packets, e.in.bytes, e.in.lost = saved.Sent, saved.SentBytes, saved.Received, saved.Bytes, saved.Lost
+	if saved.Received > 0 {
+		e.session.sides[e.side].heard = true
+	}
 	e.params.sps, e.params.pps = saved.SPS, saved.PPS
 	e.counted, e.reports.packets, e.reports.sent, e.rate.bytes = e.counters(), e.in.packets, out.packets, e.in.bytes
 }

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -117,7 +118,9 @@ func (s *Server) Resume(stored Dialog, notify func(Event)) *Leg {
 			fork.LocalSeq += unsavedRequests
 			l.bye(&fork)
 		}
-		l.startSessionTimer()
+		if l.startSessionTimer(); l.refresh.Running() && l.dialog.Refresher { // the last refresh may be long ago
+			l.refresh.Set(s.loop, time.Second+rand.N(2*time.Second), l.refreshSession)
+		}
 	})
 	return l
 }

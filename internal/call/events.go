@@ -98,8 +98,9 @@ func (c *call) onMedia(e relay.Event) {
 		}
 		c.saveSoon()
 	case relay.Failed:
-		// A phone that is silent on a line for added video, or for RTCP, still has a call.
-		if c.note("media", "%s leg: %s", side, e.Text); !c.state.Connected && (e.Side == relay.XMPP || !c.session.Stats()[e.Side].Connected) {
+		// A party may not connect before it answers. A phone that is silent on a line for added video, or for RTCP, still has a call.
+		c.note("media", "%s leg: %s", side, e.Text)
+		if c.stages[stageAnswered] && !c.state.Connected && (e.Side == relay.XMPP || !c.session.Stats()[e.Side].Connected) {
 			c.end(failure(mapping.FailedTransport, fmt.Sprintf("on the %s leg, %s", side, e.Text)))
 		}
 	case relay.FirstKeyframe:

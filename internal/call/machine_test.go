@@ -218,3 +218,20 @@ func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
 		}
 	}
 }
+
+func TestMediaThatDoesNotConnectEndsNoCallThatRings(t *testing.T) {
+	r, registry := newRelay(t, "127.0.0.1", 26000)
+	w := newWorld(settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1"}]`), r, registry)
+	w.FromXMPP(w.addXMPP(new(xmppLeg)), component.Invite{Caller: "alice@example.test/one", Callee: "200", Kinds: kinds[:], Client: anyClient})
+	Until(t, "the call", func() bool { return len(w.Live()) == 1 })
+	w.commit()
+	for _, side := range []relay.Side{relay.XMPP, relay.SIP} {
+		w.all()[0].relayEvents(relay.Event{Type: relay.Failed, Side: side})
+		if len(w.Live()) != 1 {
+			t.Fatalf("a failure on the %s leg has ended the call", side)
+		}
+	}
+	if faults := w.finish(); faults != "" {
+		t.Error(faults)
+	}
+}

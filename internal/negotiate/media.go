@@ -58,6 +58,8 @@ type Media struct {
 	Initiator bool `json:"initiator,omitempty"`
 	// Held says that the client has put the call on hold.
 	Held bool `json:"held,omitempty"`
+	// HeldBefore says that the SIP end held the call before its last answer, which cannot tell if it was offered no sound.
+	HeldBefore bool `json:"held_before,omitempty"`
 
 	Streams [2]Stream `json:"streams"`
 	// Stale says that the SIP peer is due a new offer.

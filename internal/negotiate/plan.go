@@ -13,7 +13,7 @@ const discardedRate = 50_000
 // link describes the transport of one medium.
 func (m *Media) link(side relay.Side, k int) relay.Link {
 	p := m.party(side)
-	link := relay.Link{Port: p.Ports[k], Side: side, Signalling: p.Source}
+	link := relay.Link{Port: p.Ports[k], Side: side, Early: !p.Live, Signalling: p.Source}
 	if side == relay.XMPP && p.Ports[0] == p.Ports[1] {
 		if k, _ = m.bundleTag(); p.local(k) == nil || p.Remote.Named(p.local(k).Name) == nil && p.local(1-k) != nil {
 			k = 1 - k

@@ -164,6 +164,7 @@ func (m *Media) TakeEarlyFromSIP(offer, answer mapping.Session, source netip.Add
 // TakeSIPAnswer chooses the codecs anew, once the client has its own description.
 func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, source netip.Addr) error {
 	first := !m.SIP.Live
+	m.HeldBefore = !first && m.HeldBySIP()
 	m.TakeEarlyFromSIP(offer, answer, source)
 	if err := errors.Join(m.check(relay.SIP, answer, source), m.checkAnswer(relay.SIP)); err != nil {
 		return err
@@ -265,7 +266,7 @@ func (m *Media) answerLineToSIP(k int, offer *mapping.Media, before relay.Link) 
 func (m *Media) HeldBySIP() bool {
 	for k := range kinds {
 		if local, line := m.SIP.local(k), m.remote(relay.SIP, k); local != nil && line != nil {
-			return !line.Direction.Receives() && (!m.SIP.Answered || local.Direction.Sends()) || line.Transport.IP.IsUnspecified()
+			return !line.Direction.Receives() && (!m.SIP.Answered || local.Direction.Sends() || m.HeldBefore) || line.Transport.IP.IsUnspecified()
 		}
 	}
 	return false

@@ -302,6 +302,7 @@ func (m *Media) AnswerAdded(name string) (mapping.Session, error) {
 			}
 			err := m.answerLine(k, line)
 			if err != nil {
+				m.XMPP.Remote.Media = slices.DeleteFunc(slices.Clone(m.XMPP.Remote.Media), func(l mapping.Media) bool { return l.Name == name })
 				m.ContentRefused(name)
 			}
 			return m.XMPP.Local, err
