@@ -96,7 +96,11 @@ func only(s mapping.Session, name string) mapping.Session {
 // AcceptContent answers an Added event with that content of a description.
 func (l *Leg) AcceptContent(local mapping.Session, name string) {
 	l.do(func() {
-		l.sendWithCandidates(l.state.Peer, l.state.Client, mapping.ContentAccept, only(local, name), func(*xmltree.Element) {})
+		action, answer := mapping.ContentAccept, only(local, name)
+		if l.state.Client.Spelling.Movim {
+			action, answer = mapping.SessionAccept, local
+		}
+		l.sendWithCandidates(l.state.Peer, l.state.Client, action, answer, func(*xmltree.Element) {})
 	})
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"jinglesip/internal/xmltree"
 	"jinglesip/mapping"
@@ -23,12 +24,15 @@ type Call struct {
 	Kinds []mapping.Kind
 }
 
+// ringsOutAfter is just before Conversations stops ringing, with a reject that looks like its user's.
+const ringsOutAfter = 29 * time.Second
+
 // Dial places a call. notify must not block.
 func (c *Component) Dial(call Call, notify func(Event)) *Leg {
 	l := c.newLeg(session{
 		SID: newID(), Role: mapping.Initiator, Local: address(call.Caller).device(), Phase: proposed, Direct: map[address]mapping.Abilities{},
 	})
-	l.notify = notify
+	l.notify, l.dialledAt = notify, time.Now()
 	l.do(func() {
 		if c.stream == nil || l.state.Local.domain() != c.config.Domain {
 			l.fail(mapping.Reason{Condition: mapping.ConnectivityError, Text: "the link to the XMPP server is down"})
@@ -85,6 +89,8 @@ func (l *Leg) handleCalleeMessage(s received, name string, reason mapping.Reason
 			c.discover(s.from, state.Local, nil)
 		}
 		l.emit(Event{Type: Ringing, Text: string(s.from) + " is ringing"})
+	case name == "reject" && reason.Condition == "" && time.Since(l.dialledAt) > ringsOutAfter:
+		l.userOut(s.from.bare(), mapping.Reason{Condition: mapping.Timeout}, "did not answer")
 	case name == "reject":
 		l.userOut(s.from.bare(), reason, "declined")
 	case name == "proceed":

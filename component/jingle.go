@@ -64,6 +64,7 @@ func (c *Component) handleInitiate(s received, j mapping.Jingle) {
 func (l *Leg) takeOffer(s received, j mapping.Jingle) {
 	known, first := l.component.devices.profileOf(s.from), j.Session.Media[0].Transport
 	j.Spelling.Monal = j.Spelling.Monal || known.Spelling.Monal
+	j.Spelling.Movim = fromMovim(s, j)
 	l.state.Phase, l.state.Client = initiated, mapping.Abilities{
 		Dialect: j.Dialect, Spelling: j.Spelling, Audio: true, Video: known.Video || !known.callable,
 		ICE: first.ICE, DTLS: first.Fingerprint.Value != "", DTMF: known.DTMF,
@@ -74,6 +75,11 @@ func (l *Leg) takeOffer(s received, j mapping.Jingle) {
 	} else {
 		l.acknowledge()
 	}
+}
+
+// fromMovim recognises the one client that names itself, and bare, as the initiator of every session.
+func fromMovim(s received, j mapping.Jingle) bool {
+	return j.Dialect == mapping.Current && address(j.Initiator) == s.from.bare()
 }
 
 func (l *Leg) acknowledge() {
@@ -98,6 +104,12 @@ func (l *Leg) refuseInitiate(reason mapping.Reason) bool {
 // handleJingle acknowledges whatever it can, since any error ends a call of Conversations.
 func (l *Leg) handleJingle(s received, j mapping.Jingle) {
 	c, state, x := l.component, &l.state, l.exchanges[s.from]
+	if state.Role == mapping.Initiator && s.from == state.Peer && (state.Client.Spelling.Movim || j.Action == mapping.SessionAccept && fromMovim(s, j)) {
+		state.Client.Spelling.Movim = true
+		for i, m := range j.Session.Media {
+			j.Session.Media[i].Direction = m.Direction.Reverse()
+		}
+	}
 	switch {
 	case j.Action == mapping.SessionTerminate:
 		if c.result(s); state.Peer != s.from {

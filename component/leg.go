@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"jinglesip/internal/mailbox"
 	"jinglesip/internal/xmltree"
@@ -108,6 +109,7 @@ type Leg struct {
 	accept           *mapping.Session // a session-accept of XEP-0180 that waits for the transport
 	perhapsInitiated bool
 	adding           string // the name of the content that the gateway has proposed
+	dialledAt        time.Time
 	timer            mailbox.Timer
 }
 
@@ -265,6 +267,9 @@ func (c *Component) Resume(stored Session, remote mapping.Session, notify func(E
 // element addresses a Jingle element to a client, in its dialect.
 func (l *Leg) element(client mapping.Abilities, j mapping.Jingle, to address) *xmltree.Element {
 	j.Dialect, j.Spelling, j.SID, j.Author = client.Dialect, client.Spelling, l.state.SID, l.state.Role
+	if client.Spelling.Movim {
+		j.Author = mapping.Initiator
+	}
 	initiator := l.state.Local
 	if l.state.Role == mapping.Responder {
 		initiator = to

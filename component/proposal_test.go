@@ -5,6 +5,7 @@ import (
 	"time"
 
 	peer "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
 )
 
 // Monal gives a call up 45 s after the last <ringing/>.
@@ -26,5 +27,21 @@ func TestRingingIsRepeatedAndAStaleProposalRingsNothing(t *testing.T) {
 	}
 	for range 3 {
 		user.Expect("message", "ringing")
+	}
+}
+
+func TestLateRejectWithoutAReasonIsNoAnswer(t *testing.T) {
+	server := peer.StartScriptedServer(t, "127.0.0.1:0")
+	c, _ := start(t, server.Address, Config{})
+	peer.Until(t, "the link", func() bool { return c.Fault() == nil })
+	user := server.User(t, "alice@"+peer.UserDomain+"/one")
+	for rung, want := range map[time.Duration]mapping.Condition{0: mapping.Decline, 30 * time.Second: mapping.Timeout} {
+		var events peer.Inbox[Event]
+		l := c.Dial(Call{Caller: "door@" + peer.Domain, Users: []string{"alice@" + peer.UserDomain}, Kinds: []mapping.Kind{mapping.Audio}}, events.Put)
+		c.loop.Wait(func() { l.dialledAt = time.Now().Add(-rung) })
+		user.Tell("door@"+peer.Domain+"/sip", "reject", user.Expect("message", "propose").Child("propose").Attr("id"), "")
+		if got := events.Take(t, "the end", func(e Event) bool { return e.Type == Ended }).Reason.Condition; got != want {
+			t.Errorf("a reject after %s ends the call with %s, not %s", rung, got, want)
+		}
 	}
 }

@@ -19,7 +19,7 @@ func TestSoakRealCallOutlastsItsTimers(t *testing.T) {
 		"from SIP":  func(s *stage) { s.phoneCalls(aliceURI) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, ";mediaenc=dtls_srtp", ClientOptions{}, func(t *testing.T, s *stage) {
+			onStage(t, ";mediaenc=dtls_srtp", ClientOptions{}, func(_ *testing.T, s *stage) {
 				start(s)
 				s.expectSeenAndHeard("VP8")
 				for began := time.Now(); time.Since(began) < length; { // the phone's test card ends sooner, and its tone goes on

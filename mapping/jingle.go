@@ -21,6 +21,8 @@ type Jingle struct {
 type Spelling struct {
 	Monal   bool `json:"monal,omitempty"`    // its own names for format parameters
 	OldDTLS bool `json:"old_dtls,omitempty"` // the namespace that XEP-0320 had in 2013
+	// Movim reads and writes senders as an initiator would, and takes only a session-accept as an answer.
+	Movim bool `json:"movim,omitempty"`
 }
 
 // Action is what a Jingle element asks for (XEP-0166, section 7.2).

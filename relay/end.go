@@ -116,6 +116,11 @@ func (e *end) route(mayConvert bool) {
 func (e *end) settle() {
 	was := e.sending
 	e.sending = e.link != nil && e.spec.Send && e.spec.Codec.ClockRate != 0 && e.link.rtp.ready()
+	if e.sending && !was && e.out.started { // a hold may have outlasted the mappings of the party's NAT
+		for _, p := range e.link.paths {
+			p.latch.openedAt = e.session.now
+		}
+	}
 	if e.sending && !was && e.kind == mapping.Video && !e.peer.replayBacklog() {
 		e.peer.wantKeyframe()
 	}

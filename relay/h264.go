@@ -58,6 +58,7 @@ func contents(payload []byte, params *parameterSets) (types uint32) {
 type parameterSets struct {
 	sps, pps  []byte
 	signalled string
+	described bool // the party has named its codec
 }
 
 func (s *parameterSets) learn(unit []byte) {
@@ -71,20 +72,20 @@ func (s *parameterSets) learn(unit []byte) {
 }
 
 func (s *parameterSets) learnFrom(c mapping.Codec) {
-	sets := c.Param("sprop-parameter-sets")
-	if sets == s.signalled {
+	sets, before := c.Param("sprop-parameter-sets"), *s
+	if s.described = s.described || c.Name != ""; sets == s.signalled {
 		return
 	}
-	// The stream's own sets are the truth, and may have come before the description.
-	inBand := *s
-	*s = parameterSets{signalled: sets}
+	*s = parameterSets{signalled: sets, described: true}
 	for set := range strings.SplitSeq(sets, ",") {
 		if unit, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(set, "= ")); err == nil {
 			s.learn(unit)
 		}
 	}
-	s.learn(inBand.sps)
-	s.learn(inBand.pps)
+	if !before.described { // the stream's own sets are the truth, and may have come before its first description
+		s.learn(before.sps)
+		s.learn(before.pps)
+	}
 }
 
 // inspect learns from a packet, and reports whether an IDR picture starts in it. Its later slices do not count, since

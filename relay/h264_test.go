@@ -173,3 +173,15 @@ func TestOnlyTheFirstSliceOfAnIDRStartsAKeyframe(t *testing.T) {
 		}
 	}
 }
+
+func TestLaterDescriptionReplacesTheParameterSets(t *testing.T) {
+	describe := func(s *parameterSets, sets string) string {
+		s.learnFrom(mapping.Codec{Name: mapping.H264, Params: []mapping.Param{{Name: "sprop-parameter-sets", Value: sets}}})
+		return string(s.sps)
+	}
+	var s parameterSets
+	s.learnFrom(mapping.Codec{})
+	s.learn([]byte("\x67own"))
+	expect(t, "the SPS after early media and a first description", describe(&s, "Z29sZA=="), "\x67own")
+	expect(t, "the SPS after another description", describe(&s, "Z25ldw=="), "\x67new")
+}

@@ -102,6 +102,9 @@ func (l *link) settle() {
 	ready := l.rtp.ready()
 	if ready && !l.up {
 		l.session.notify(Event{Type: Connected, Side: l.side, Text: l.rtp.String()})
+		if e := l.ends[1]; e != nil && e.sending { // what went to the last address may have reached nobody
+			e.peer.wantKeyframeSoon()
+		}
 	}
 	l.up = ready
 	for _, p := range l.paths {

@@ -66,7 +66,9 @@ func (p *path) allowed(to netip.AddrPort, signalling netip.Addr) bool {
 func (p *path) apply(before *Link) error {
 	spec := &p.link.spec
 	if signalled := p.signalled(spec); spec.Ufrag == "" && spec.known() && (!before.known() || signalled != p.signalled(before)) {
-		p.peer, p.latch, p.link.up = netip.AddrPort{}, latch{}, false
+		if p.peer, p.latch, p.link.up = (netip.AddrPort{}), (latch{}), false; before.known() {
+			p.latch.openedAt = p.session.now
+		}
 		p.session.sides[spec.Side].reports = false // after a transfer it is another device
 		if !signalled.Addr().IsValid() {           // a host name, which nearly always names the phone itself
 			signalled = netip.AddrPortFrom(spec.Signalling, signalled.Port())
@@ -174,6 +176,7 @@ func (p *path) handle(d udpio.Datagram) {
 	const shortest = 8
 	switch {
 	case len(d.Data) < shortest:
+		p.noteKeepAlive(d)
 		p.session.drop(dropMalformed)
 	case d.Data[0] < 4 && p.ice != nil:
 		if p.ice.pipe.deliver(d); d.From == p.peer { // libnice sends only indications, of which pion says nothing
@@ -182,6 +185,7 @@ func (p *path) handle(d udpio.Datagram) {
 	case d.Data[0] >= 20 && d.Data[0] < 64:
 		p.handleDTLS(d)
 	case d.Data[0]>>6 != 2:
+		p.noteKeepAlive(d)
 		p.session.drop(dropMalformed)
 	case !p.readable() || p.ice != nil && !p.peer.IsValid() && !p.ice.validated(d.From): // pion answers a check before it tells us
 		p.keepEarly(d)
@@ -244,6 +248,7 @@ func (p *path) handleRTP(d udpio.Datagram) {
 			return
 		}
 	}
+	p.noteKeepAlive(d)
 	p.session.drop(dropUnknownType)
 }
 
@@ -263,55 +268,4 @@ func (p *path) handleRTCP(d udpio.Datagram) {
 	}
 	p.session.sides[p.link.side].reports = true
 	p.link.handleRTCP(data)
-}
-
-// latch remembers where a party without ICE really sends from, which behind NAT is not what it signalled.
-type latch struct {
-	set  bool
-	ssrc uint32
-	at   instant
-}
-
-// expects reports whether a datagram comes from the party. Without ICE it must come from the signalled address or the
-// signalling one. Once a source is latched, only the signalled port itself replaces it, or the same SSRC after a
-// silence, as when a NAT has forgotten its mapping. So a neighbour behind the same NAT cannot take a stream over.
-func (p *path) expects(d udpio.Datagram) bool {
-	const rebindAfter = time.Second
-	spec := &p.link.spec
-	switch {
-	case d.From == p.peer:
-		return true
-	case p.ice != nil:
-		return p.ice.validated(d.From)
-	case d.From.Addr() != p.signalled(spec).Addr() && d.From.Addr() != spec.Signalling || !p.allowed(d.From, spec.Signalling):
-		return false
-	case !p.latch.set || d.From == p.signalled(spec):
-		return true
-	case p.session.now-p.latch.at <= rebindAfter:
-		return false
-	case isRTCP(d.Data):
-		return senderOf(d.Data) == p.latch.ssrc
-	}
-	return len(d.Data) >= fixedHeader && ssrcOf(d.Data) == p.latch.ssrc
-}
-
-// accepted notes a packet that has passed every check.
-func (p *path) accepted(from netip.AddrPort, ssrc uint32) {
-	p.heard(p.session.now)
-	if p.ice == nil {
-		p.latch = latch{set: true, ssrc: ssrc, at: p.session.now}
-		if from != p.peer {
-			p.moveTo(from)
-		}
-	}
-}
-
-func (p *path) moveTo(peer netip.AddrPort) {
-	p.peer = peer
-	p.link.up = p.link.up && p.rtcp
-	if p.dtls != nil {
-		p.dtls.peer.Store(&peer)
-	}
-	p.startDTLS()
-	p.session.settle()
 }

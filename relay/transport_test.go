@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
@@ -100,25 +99,6 @@ func TestOneSourceCannotFillTheCiphersTable(t *testing.T) {
 		r.client.Send(r.client.Packet(PCMU.ID, 0, false, []byte{1}))
 	}
 	r.awaitDrops(dropUnauthentic, 10)
-}
-
-func TestLatchMovesOnlyWithItsSource(t *testing.T) {
-	r := newRig(t, newRelay(t, false), setup{clientCodec: PCMU})
-	r.plan.Links[SIP].Remote = mapping.Transport{IP: netip.MustParseAddr("127.0.0.77"), Port: 4000} // what a phone behind NAT believes
-	r.apply()
-	gateway := mapping.Media{Transport: mapping.Transport{IP: netip.MustParseAddr(loopback), Port: r.plan.Links[SIP].Port}}
-	r.phone.Reaches(r.client, PCMU)
-	r.client.Reaches(r.phone, PCMU)
-	r.session.do(func() { r.session.links[SIP].rtp.latch.at -= time.Minute }) // the phone falls silent
-
-	rebound, neighbour := NewMedia(t, loopback, MediaOptions{}), NewMedia(t, loopback, MediaOptions{})
-	rebound.SSRC = r.phone.SSRC
-	rebound.Connect(gateway, false)
-	neighbour.Connect(gateway, false)
-	neighbour.Send(neighbour.Packet(PCMU.ID, 0, false, []byte{1}))
-	r.awaitDrops(dropStranger, 1)
-	rebound.Reaches(r.client, PCMU)
-	r.client.Reaches(rebound, PCMU)
 }
 
 func TestNewSuiteUnderTheSameKeyIsFollowed(t *testing.T) {

@@ -109,7 +109,7 @@ func (l *Leg) refreshSession() {
 		case l.endIfGone(o) || l.ended:
 		case o.status < 300:
 			l.takeSessionTimer(o.response)
-		case !l.raiseInterval(o):
+		case o.response != nil && !l.raiseInterval(o):
 			d.Update = false
 		}
 	})

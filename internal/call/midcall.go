@@ -1,6 +1,8 @@
 package call
 
 import (
+	"time"
+
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -67,6 +69,7 @@ func (c *call) showHold() {
 func (c *call) clientChanged(remote mapping.Session) {
 	if c.media.TakeClientChange(remote) {
 		c.note("xmpp", "the XMPP end has restarted ICE")
+		c.watch.excused[relay.XMPP] = time.Now()
 		c.xmpp.Restart(c.media.XMPP.Local)
 	}
 	if c.answered() {

@@ -156,6 +156,11 @@ func (m *Media) candidates(side relay.Side, k int) []mapping.Codec {
 	codecs := primary(line.Codecs)
 	if local := p.local(k); local != nil && (p.Answered || side == relay.XMPP) {
 		codecs = slices.DeleteFunc(codecs, func(c mapping.Codec) bool { return !matchesAny(c, local.Codecs) })
+		if side == relay.XMPP { // Monal shuffles its answer, and still sends the first codec of the offer
+			slices.SortStableFunc(codecs, func(a, b mapping.Codec) int {
+				return slices.IndexFunc(local.Codecs, a.Matches) - slices.IndexFunc(local.Codecs, b.Matches)
+			})
+		}
 	}
 	return codecs
 }

@@ -56,7 +56,9 @@ func (m *Media) end(side relay.Side, k int) relay.End {
 		end.MaxBitrate = discardedRate
 		return end
 	}
-	end.Accept, end.Codec, end.MaxBitrate = slices.Concat(local.Codecs, remote.Codecs), p.Codecs[k], p.Remote.BitrateLimit(*remote)
+	// The number of a codec that the party has dropped may be one that it uses for another.
+	kept := slices.DeleteFunc(slices.Clone(local.Codecs), func(c mapping.Codec) bool { return !matchesAny(c, remote.Codecs) })
+	end.Accept, end.Codec, end.MaxBitrate = slices.Concat(kept, remote.Codecs, local.Codecs), p.Codecs[k], p.Remote.BitrateLimit(*remote)
 	if side == relay.XMPP && p.Ports[0] == p.Ports[1] && k == 0 && p.local(1) != nil { // the numbers alone tell the media apart
 		taken := numberingOf(p.local(1))
 		end.Accept = slices.DeleteFunc(end.Accept, func(c mapping.Codec) bool { return taken[c.ID].Name != "" })

@@ -73,7 +73,9 @@ func (m *Media) offerLineToSIP(k int, wide bool) (mapping.Media, error) {
 	} else {
 		line.Name, line.Profile, line.RTCPMux = before.Name, before.Profile, before.RTCPMux && theirs.RTCPMux
 		if key := m.link(relay.SIP, k).SendKey; key.Suite != "" {
-			line.Crypto = []mapping.Crypto{key}
+			if line.Crypto = []mapping.Crypto{key}; m.Rekey[k] {
+				line.Crypto[0], m.Rekey[k] = mapping.NewCrypto(key.Tag, key.Suite), false
+			}
 		}
 		if line.Transport.Fingerprint = before.Transport.Fingerprint; line.Transport.Fingerprint.Value != "" {
 			line.Transport.Fingerprint.Setup = mapping.ActPass
@@ -165,12 +167,20 @@ func (m *Media) TakeEarlyFromSIP(offer, answer mapping.Session, source netip.Add
 func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, source netip.Addr) error {
 	first := !m.SIP.Live
 	m.HeldBefore = !first && m.HeldBySIP()
+	before := [2]relay.Link{m.link(relay.SIP, 0), m.link(relay.SIP, 1)}
 	m.TakeEarlyFromSIP(offer, answer, source)
 	if err := errors.Join(m.check(relay.SIP, answer, source), m.checkAnswer(relay.SIP)); err != nil {
 		return err
 	}
 	for k := range kinds {
 		m.Wide[k] = m.Wide[k] && m.Stale // else this answers that offer
+	}
+	for k, was := range before {
+		// A device to which a PBX has handed the call does not know how often the sequence has rolled over under our key.
+		now := m.link(relay.SIP, k)
+		if !first && was.ReceiveKey.Suite != "" && now.SendKey == was.SendKey && now.ReceiveKey != was.ReceiveKey && now.Remote.RTP() != was.Remote.RTP() {
+			m.Rekey[k], m.Stale = true, true
+		}
 	}
 	if m.SIP.Live = true; !m.XMPP.Live && !m.Echo {
 		return nil

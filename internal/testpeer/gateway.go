@@ -73,7 +73,10 @@ func (g *Gateway) AwaitReady() {
 		return g.Ready()
 	})
 	if g.Idle == 0 {
-		g.Idle = min(g.Goroutines(), g.Goroutines(), g.Goroutines())
+		// A scrape counts some of its own goroutines: at times more than usual, and rarely fewer.
+		counts := []float64{g.Goroutines(), g.Goroutines(), g.Goroutines(), g.Goroutines(), g.Goroutines()}
+		slices.Sort(counts)
+		g.Idle = counts[1]
 	}
 }
 
