@@ -95,7 +95,7 @@ const numberAt, patternAt = 12 + 11, 12 + 11 + 8
 func drive(t *testing.T, pid int, flows []*flow, s shape, length time.Duration) (r result) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	const warmUp = 500 * time.Millisecond
+	const warmUp = time.Second // in which a retransmission buffer gets its memory
 	warm, frames := int(warmUp/s.period)+1, int(length/s.period)
 	packets := frames * len(flows) * s.burst
 	g := &generator{shape: s, t: t, pattern: make([]byte, s.size-patternAt), since: 1 << 62, delays: make([]time.Duration, 0, packets)}
@@ -121,7 +121,7 @@ func drive(t *testing.T, pid int, flows []*flow, s shape, length time.Duration) 
 		g.read(f)
 	}
 	if len(g.delays) == 0 {
-		t.Fatal("no packet has crossed the relay")
+		return result{loss: 1}
 	}
 	r.microseconds, r.delay, r.loss = float64(spent.Microseconds())/float64(len(g.delays)), median(g.delays), 1-float64(len(g.delays))/float64(packets)
 	return r

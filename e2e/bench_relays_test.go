@@ -94,6 +94,15 @@ func (m *measured) drive(t *testing.T, calls int, s shape, length time.Duration)
 	return drive(t, m.Process.Process.Pid, m.flows[:2*calls], s, length)
 }
 
+// carry is drive for a load that the relay must bear.
+func (m *measured) carry(t *testing.T, calls int, s shape, length time.Duration) result {
+	r := m.drive(t, calls, s, length)
+	if r.loss > 0.5 {
+		t.Fatalf("%.0f%% of the packets have not crossed the relay", 100*r.loss)
+	}
+	return r
+}
+
 func (m *measured) mbPerCall(t *testing.T) float64 {
 	return (residentMB(t, m.Process.Process.Pid) - m.idleMB) / float64(len(m.flows)/2)
 }

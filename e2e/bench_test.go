@@ -14,10 +14,7 @@ import (
 
 // The benchmarks print figures. They fail only when a call or a payload does.
 
-const (
-	runLength = 3 * time.Second
-	rounds    = 3
-)
+const runLength = 3 * time.Second
 
 type startRelay = func(t *testing.T, calls int, options MediaOptions, kind int) *measured
 
@@ -30,29 +27,42 @@ func inTurn(t *testing.T, f func(t *testing.T)) {
 
 // contender is one relay with one kind of call, and its results.
 type contender struct {
-	start   startRelay
-	options MediaOptions
-	cpu     []float64
-	delays  []time.Duration
-	loss    float64
+	start       startRelay
+	options     MediaOptions
+	cpu, delays []float64 // in µs, by round
+	loss        float64
 }
 
-// compete runs the contenders in turn, round after round, each time as a new process.
+// compete runs the contenders in turn, round after round, each time as a new process. The machine's speed drifts, so
+// the turns are short and many.
 func compete(t *testing.T, calls int, s shape, contenders ...*contender) {
+	const rounds = 11
 	pinGenerator(t)
 	for range rounds {
 		for _, c := range contenders {
 			inTurn(t, func(t *testing.T) {
-				r := c.start(t, calls, c.options, s.kind).drive(t, calls, s, runLength)
-				c.cpu, c.delays, c.loss = append(c.cpu, r.microseconds), append(c.delays, r.delay), max(c.loss, r.loss)
+				r := c.start(t, calls, c.options, s.kind).carry(t, calls, s, time.Second)
+				c.cpu, c.delays, c.loss = append(c.cpu, r.microseconds), append(c.delays, r.delay.Seconds()*1e6), max(c.loss, r.loss)
 			})
 		}
 	}
 }
 
+func (c *contender) String() string {
+	return fmt.Sprintf("%.1f µs a packet, median delay %.0f µs, worst loss %.3f%%", median(c.cpu), median(c.delays), 100*c.loss)
+}
+
 func (c *contender) beside(other *contender) string {
-	return fmt.Sprintf("%.1f µs a packet (%.2fx), median delay %s (%.2fx), worst loss %.3f%%", median(c.cpu), median(c.cpu)/median(other.cpu),
-		median(c.delays).Round(time.Microsecond), float64(median(c.delays))/float64(median(other.delays)), 100*c.loss)
+	return fmt.Sprintf("%s; CPU %s; delay %s", c, ratio(c.cpu, other.cpu), ratio(c.delays, other.delays))
+}
+
+// ratio compares two contenders within each round.
+func ratio(these, those []float64) string {
+	var ratios []float64
+	for round := range these {
+		ratios = append(ratios, these[round]/those[round])
+	}
+	return fmt.Sprintf("%.2fx, quartiles %.2f and %.2f", median(ratios), quantile(ratios, 0.25), quantile(ratios, 0.75))
 }
 
 func compareVideo(t *testing.T, suite string) {
@@ -61,7 +71,7 @@ func compareVideo(t *testing.T, suite string) {
 		ours := &contender{start: measuredGateway, options: theirs.options}
 		overICE := &contender{start: measuredGateway, options: MediaOptions{Suite: suite, ICE: true, DTLS: true, Mux: true}}
 		compete(t, 50, videoLoad, theirs, ours, overICE)
-		t.Log("rtpengine:", theirs.beside(theirs))
+		t.Log("rtpengine:", theirs)
 		t.Log("jinglesip:", ours.beside(theirs))
 		t.Log("jinglesip over ICE and DTLS, against itself:", overICE.beside(ours))
 	})
@@ -77,7 +87,7 @@ func TestBenchSound(t *testing.T) {
 	alone(t, func(t *testing.T) {
 		theirs, ours := &contender{start: measuredRtpengine, options: gcm}, &contender{start: measuredGateway, options: gcm}
 		compete(t, 200, soundLoad, theirs, ours)
-		t.Log("rtpengine:", theirs.beside(theirs))
+		t.Log("rtpengine:", theirs)
 		t.Log("jinglesip:", ours.beside(theirs))
 	})
 }
@@ -115,7 +125,7 @@ func TestBenchCapacity(t *testing.T) {
 // TestBenchScale spreads the same packets over 100 calls and over 1,000. The lower rate is that of 100 calls at
 // 1 Mbit/s. At the higher, each end of 1,000 calls sends 50 packets a second, as a call with only sound does.
 func TestBenchScale(t *testing.T) {
-	const length = 10 * time.Second // in which every call is saved once
+	const rounds, length = 3, 10 * time.Second // in which every call is saved once
 	rates := []int{25_000, 100_000}
 	alone(t, func(t *testing.T) {
 		pinGenerator(t)
@@ -128,15 +138,15 @@ func TestBenchScale(t *testing.T) {
 					m.drive(t, calls, s, runLength) // this fills the retransmission buffers
 					for _, rate := range rates {
 						s.period = time.Duration(2*calls*s.burst) * time.Second / time.Duration(rate)
-						cpu[load{calls, rate}] = append(cpu[load{calls, rate}], m.drive(t, calls, s, length).microseconds)
+						cpu[load{calls, rate}] = append(cpu[load{calls, rate}], m.carry(t, calls, s, length).microseconds)
 					}
 					t.Logf("%d calls over ICE and DTLS: %.2f MB a call; %.0f MB idle", calls, m.mbPerCall(t), m.idleMB)
 				})
 			}
 		}
 		for _, rate := range rates {
-			few, many := median(cpu[load{100, rate}]), median(cpu[load{1000, rate}])
-			t.Logf("%d packets/s in all: %.1f µs a packet with 100 calls, %.1f µs with 1,000 (%.2fx)", rate, few, many, many/few)
+			few, many := cpu[load{100, rate}], cpu[load{1000, rate}]
+			t.Logf("%d packets/s in all: %.1f µs a packet with 100 calls, %.1f µs with 1,000 (%s)", rate, median(few), median(many), ratio(many, few))
 		}
 	})
 }

@@ -72,6 +72,7 @@ func TestDeviceThatAPBXHandsASecureCallToGetsANewKey(t *testing.T) {
 		offer := c.dialog.Final(c.dialog.Send("INVITE", "")).SDP(t)
 		c.phone = secure(phoneIP)
 		c.dialog.Send("ACK", c.phone.answer(offer).SDP())
+		c.dialog.Reply(c.dialog.Expect("INVITE"), "491 Request Pending", "")
 		if again := c.reinvited(); again.Media[audio].Crypto[0] == offer.Media[audio].Crypto[0] {
 			t.Error("the new device is offered the key whose roll-over count it cannot know")
 		}

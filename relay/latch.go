@@ -12,14 +12,14 @@ type latch struct {
 	set  bool
 	ssrc uint32
 	at   instant
-	// openedAt is when signalling last gave cause to expect another source, or zero once a stream has long outlasted that.
+	// openedAt is when signalling last gave cause to expect another source.
 	openedAt instant
 }
 
 const (
 	rebindAfter = time.Second
 	// The old stream may run on for a moment after a transfer, and so be latched again.
-	handOverAfter, settledAfter = 100 * time.Millisecond, 5 * time.Second
+	handOverAfter, openFor = 100 * time.Millisecond, 5 * time.Second
 )
 
 // expects reports whether a datagram comes from the party. Without ICE it must come from the signalled address or the
@@ -37,7 +37,7 @@ func (p *path) expects(d udpio.Datagram) bool {
 		return false
 	case !p.latch.set || d.From == p.signalled(spec):
 		return true
-	case p.latch.openedAt != 0 && p.session.now-p.latch.at > handOverAfter:
+	case p.session.now-p.latch.openedAt < openFor && p.session.now-p.latch.at > handOverAfter:
 		return true
 	case p.session.now-p.latch.at <= rebindAfter:
 		return false
@@ -51,20 +51,21 @@ func (p *path) expects(d udpio.Datagram) bool {
 func (p *path) accepted(from netip.AddrPort, ssrc uint32) {
 	p.heard(p.session.now)
 	if p.ice == nil {
-		if p.latch.set, p.latch.ssrc, p.latch.at = true, ssrc, p.session.now; p.session.now-p.latch.openedAt > settledAfter {
-			p.latch.openedAt = 0
-		}
+		p.latch.set, p.latch.ssrc, p.latch.at = true, ssrc, p.session.now
 		if from != p.peer {
 			p.moveTo(from)
 		}
 	}
 }
 
-// noteKeepAlive lets a party behind NAT that only receives show its address with any datagram (RFC 6263). Real media
-// still replaces that.
-func (p *path) noteKeepAlive(d udpio.Datagram) {
-	if p.ice == nil && !p.latch.set && p.link.known && d.From.Addr() != p.signalled(&p.link.spec).Addr() && d.From != p.peer &&
-		p.session.now-p.latch.at > rebindAfter && p.expects(d) {
+// noteKeepAlive lets a party behind NAT that only receives show its address with any datagram (RFC 6263), which with
+// SRTP must be authentic. Real media still replaces that.
+func (p *path) noteKeepAlive(d udpio.Datagram, authentic bool) {
+	signalled := p.signalled(&p.link.spec)
+	switch {
+	case p.ice != nil || p.latch.set || !p.link.known || p.link.encrypted && !authentic:
+	case d.From == p.peer || d.From.Addr() == signalled.Addr() && d.From != signalled: // there is no NAT to find
+	case p.session.now-p.latch.at > rebindAfter && p.expects(d):
 		p.latch.at = p.session.now
 		p.moveTo(d.From)
 	}

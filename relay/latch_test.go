@@ -26,9 +26,9 @@ func (r *rig) newSource() *Media {
 
 // settleLatch is as if the phone had been sending for a while.
 func (r *rig) settleLatch() {
-	r.session.do(func() { r.session.links[SIP].rtp.latch.openedAt -= settledAfter })
 	r.phone.Reaches(r.client, PCMU)
 	r.client.Reaches(r.phone, PCMU)
+	r.session.do(func() { r.session.links[SIP].rtp.latch.openedAt -= openFor })
 }
 
 func TestLatchMovesOnlyWithItsSource(t *testing.T) {
@@ -85,4 +85,15 @@ func TestPhoneThatOnlyReceivesIsFoundByItsKeepAliveAndGetsAKeyframe(t *testing.T
 			r.client.Reaches(r.phone, VP8)
 		})
 	}
+}
+
+func TestJunkMovesNoEncryptedStream(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{phone: MediaOptions{Suite: mapping.SuiteCM80}, clientCodec: PCMU})
+	r.plan.Links[SIP].Signalling = netip.MustParseAddr("127.0.0.78")
+	r.apply()
+	proxy := NewMedia(t, "127.0.0.78", MediaOptions{})
+	proxy.Connect(mapping.Media{Transport: mapping.Transport{IP: netip.MustParseAddr(loopback), Port: r.plan.Links[SIP].Port}}, false)
+	proxy.Write(nil)
+	r.awaitDrops(dropMalformed, 1)
+	r.client.Reaches(r.phone, PCMU)
 }

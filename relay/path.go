@@ -176,7 +176,7 @@ func (p *path) handle(d udpio.Datagram) {
 	const shortest = 8
 	switch {
 	case len(d.Data) < shortest:
-		p.noteKeepAlive(d)
+		p.noteKeepAlive(d, false)
 		p.session.drop(dropMalformed)
 	case d.Data[0] < 4 && p.ice != nil:
 		if p.ice.pipe.deliver(d); d.From == p.peer { // libnice sends only indications, of which pion says nothing
@@ -185,7 +185,7 @@ func (p *path) handle(d udpio.Datagram) {
 	case d.Data[0] >= 20 && d.Data[0] < 64:
 		p.handleDTLS(d)
 	case d.Data[0]>>6 != 2:
-		p.noteKeepAlive(d)
+		p.noteKeepAlive(d, false)
 		p.session.drop(dropMalformed)
 	case !p.readable() || p.ice != nil && !p.peer.IsValid() && !p.ice.validated(d.From): // pion answers a check before it tells us
 		p.keepEarly(d)
@@ -248,7 +248,7 @@ func (p *path) handleRTP(d udpio.Datagram) {
 			return
 		}
 	}
-	p.noteKeepAlive(d)
+	p.noteKeepAlive(d, true)
 	p.session.drop(dropUnknownType)
 }
 

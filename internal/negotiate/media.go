@@ -66,8 +66,8 @@ type Media struct {
 	Stale bool `json:"stale,omitempty"`
 	// Wide says that the next or the outstanding offer to SIP lists the client's codecs, rather than the chosen one.
 	Wide [2]bool `json:"wide"`
-	// Rekey says that the next offer to SIP has a new SDES key.
-	Rekey [2]bool `json:"rekey,omitzero"`
+	// Rekey says that the next offer to SIP has new SDES keys.
+	Rekey bool `json:"rekey,omitempty"`
 }
 
 // Policy is how the gateway offers media to a SIP peer.

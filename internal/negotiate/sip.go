@@ -73,8 +73,8 @@ func (m *Media) offerLineToSIP(k int, wide bool) (mapping.Media, error) {
 	} else {
 		line.Name, line.Profile, line.RTCPMux = before.Name, before.Profile, before.RTCPMux && theirs.RTCPMux
 		if key := m.link(relay.SIP, k).SendKey; key.Suite != "" {
-			if line.Crypto = []mapping.Crypto{key}; m.Rekey[k] {
-				line.Crypto[0], m.Rekey[k] = mapping.NewCrypto(key.Tag, key.Suite), false
+			if line.Crypto = []mapping.Crypto{key}; m.Rekey {
+				line.Crypto[0] = mapping.NewCrypto(key.Tag, key.Suite)
 			}
 		}
 		if line.Transport.Fingerprint = before.Transport.Fingerprint; line.Transport.Fingerprint.Value != "" {
@@ -156,7 +156,7 @@ func (m *Media) RequestedOfferToSIP() mapping.Session {
 }
 
 // OfferRefused notes that the SIP end will not take the last offer. The call goes on as it was.
-func (m *Media) OfferRefused() { m.Wide = [2]bool{} }
+func (m *Media) OfferRefused() { m.Wide, m.Rekey = [2]bool{}, false }
 
 // TakeEarlyFromSIP lets what the SIP end sends before it answers be read, since its only keyframe may be part of that.
 func (m *Media) TakeEarlyFromSIP(offer, answer mapping.Session, source netip.Addr) {
@@ -175,13 +175,9 @@ func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, source netip.Addr) 
 	for k := range kinds {
 		m.Wide[k] = m.Wide[k] && m.Stale // else this answers that offer
 	}
-	for k, was := range before {
-		// A device to which a PBX has handed the call does not know how often the sequence has rolled over under our key.
-		now := m.link(relay.SIP, k)
-		if !first && was.ReceiveKey.Suite != "" && now.SendKey == was.SendKey && now.ReceiveKey != was.ReceiveKey && now.Remote.RTP() != was.Remote.RTP() {
-			m.Rekey[k], m.Stale = true, true
-		}
-	}
+	// A device to which a PBX has handed the call does not know how often the sequence has rolled over under our key.
+	m.Rekey = !first && (m.handedOver(0, before[0]) || m.handedOver(1, before[1]))
+	m.Stale = m.Stale || m.Rekey
 	if m.SIP.Live = true; !m.XMPP.Live && !m.Echo {
 		return nil
 	}
@@ -196,6 +192,12 @@ func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, source netip.Addr) 
 		}
 	}
 	return nil
+}
+
+// handedOver reports whether an answer to an offer with the old key has come from another device.
+func (m *Media) handedOver(k int, was relay.Link) bool {
+	now := m.link(relay.SIP, k)
+	return was.ReceiveKey.Suite != "" && now.SendKey == was.SendKey && now.ReceiveKey != was.ReceiveKey && now.Remote.RTP() != was.Remote.RTP()
 }
 
 // TakeSIPOffer says why a first offer is of no use, or keeps it for AnswerSIP.
