@@ -50,6 +50,27 @@ func TestOnlyACallsOwnPeersCanChangeIt(t *testing.T) {
 	})
 }
 
+func TestPhoneIsHiddenFromUsersWhoMayNotCallIt(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		phone, barred := r.registered(phoneIP+":0"), r.xmpp.User(t, bob+"/one")
+		place(t, r.alice, door, phone, webClient(t), doorParty(t)).hangUp()
+		place(t, r.xmpp.User(t, "carol@staff.test/one"), door, phone, webClient(t), doorParty(t)).hangUp()
+
+		for _, try := range []struct{ name, outcome, cause string }{
+			{"door", "refused", bob + " may not call door"},
+			{"0301", "refused", bob + " may not call 0301"},
+			{"gate", "unreachable", "no phone is named"},
+		} {
+			barred.Propose(try.name+"@"+Domain, "audio")
+			reason := barred.Expect("message", "reject").Child("reject").Child("reason")
+			expectEqual(t, "the reason for "+try.name, reason.Children[0].Name, "gone")
+			expectEqual(t, "the text for "+try.name, reason.Child("text").Content(), `"`+try.name+`" is no phone or number that you may call`)
+			r.expectOutcome(try.outcome, try.cause)
+		}
+	}, `xmpp.user_domains = ["`+UserDomain+`", "staff.test"]`, oneTrunk(`, patterns = ["0*"], users = ["`+alice+`"]`),
+		`sip.phones = [{user = "door", password = "`+Password+`", users = ["`+alice+`", "staff.test"]}]`)
+}
+
 func TestLimitsOnCalls(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		first := r.fromXMPP(webClient(t), plainPhone(t))

@@ -35,7 +35,7 @@ func TestPatternsAndPermissionsChooseATrunk(t *testing.T) {
 		expectText(t, reaches(r.alice, "0301", carrier, "sip:0301@").Invite.Header("From"), "<sip:+4930555@")
 		reaches(colleague, `carol\40`+phoneIP, elsewhere, "sip:carol@"+phoneIP)
 		for contact, want := range map[string]string{
-			"0301": "decline", `0301\40carrier`: "decline", `0301\40` + trunkIP + `\3a5072`: "decline", // bob may not use the carrier
+			"0301": "gone", `0301\40carrier`: "decline", `0301\40` + trunkIP + `\3a5072`: "decline", // bob may not use the carrier
 			`0301\40` + trunkIP: "decline", "99999": "gone", `0301\40pbx`: "gone", `x\40evil.test`: "decline", `x\40` + strangerIP: "decline", `x\40` + phoneIP + `\3a22`: "decline",
 		} {
 			expectEqual(t, "bob's call to "+contact, r.rejected(colleague, contact+"@"+Domain), want)

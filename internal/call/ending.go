@@ -30,6 +30,7 @@ const (
 type ending struct {
 	outcome   string // for a call that was not answered
 	cause     string
+	told      string // what the XMPP side is told, where the cause would reveal too much
 	condition mapping.Condition
 	status    int  // unset: the condition's
 	orderly   bool // a person or the operator has ended it
@@ -122,7 +123,7 @@ func (c *call) end(e ending) {
 
 func (c *call) hangUp(e ending) {
 	c.over = true
-	reason, why := mapping.Reason{Condition: cmp.Or(e.condition, mapping.GeneralError), Text: e.cause}, e.cause
+	reason, why := mapping.Reason{Condition: cmp.Or(e.condition, mapping.GeneralError), Text: cmp.Or(e.told, e.cause)}, e.cause
 	if e.orderly && c.answered() {
 		reason, why = mapping.Reason{Condition: mapping.Success}, ""
 	} else if reason.Condition == mapping.Timeout && c.record.Direction == fromSIP {

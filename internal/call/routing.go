@@ -68,6 +68,11 @@ var trailingPort = regexp.MustCompile(`:\d+$`)
 // routeToSIP lists the ways in which a user may reach an address, in the configured order.
 func routeToSIP(s *config.Config, user string, a mapping.Address) (targets []target, refusal ending) {
 	forbidden := ending{outcome: outcomeRefused, condition: mapping.Decline, cause: fmt.Sprintf("%s may not call %s", user, a)}
+	refusal = ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: fmt.Sprintf("no phone is named %q, and no trunk takes it", a)}
+	if a.Host == "" { // only the record tells a name that is forbidden from one that does not exist
+		refusal.told = fmt.Sprintf("%q is no phone or number that you may call", a)
+		forbidden.condition, forbidden.told = refusal.condition, refusal.told
+	}
 	if i := slices.IndexFunc(s.SIP.Phones, func(p config.Phone) bool { return strings.EqualFold(p.User, a.User) }); i >= 0 && a.Host == "" {
 		phone := s.SIP.Phones[i]
 		if !permits(phone.Peer, user) {
@@ -75,7 +80,6 @@ func routeToSIP(s *config.Config, user string, a mapping.Address) (targets []tar
 		}
 		return []target{{sipside.Peer{Phone: phone.User}, mapping.Address{User: phone.User}, phone.Peer}}, ending{}
 	}
-	refusal = ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: fmt.Sprintf("no phone is named %q, and no trunk takes it", a)}
 	named := false
 	for _, t := range s.SIP.Trunks {
 		host, _ := sipside.TrunkHost(t.URI) // the config has checked it
