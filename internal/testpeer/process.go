@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -131,11 +132,21 @@ func (p *Process) AwaitPort(address string) {
 	})
 }
 
-// FreePort returns a TCP port that is free on loopback.
+var portsTried atomic.Int32
+
+// FreePort returns a TCP port that is free on loopback. The ports are taken in turn, from below the kernel's ephemeral
+// range, so that nothing else gets the same one before its program listens.
 func FreePort(t T) int {
-	l := Must(net.Listen("tcp", "127.0.0.1:0"))(t)
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).Port
+	const first, count = 30000, 2700
+	for range count {
+		port := first + (101*os.Getpid()+int(portsTried.Add(1)))%count // test binaries run side by side
+		if l, err := net.Listen("tcp", loopback(port)); err == nil {
+			Check(t, l.Close())
+			return port
+		}
+	}
+	t.Fatalf("no port from %d on is free", first)
+	return 0
 }
 
 // WriteFile writes a file into a folder, and returns its path.
