@@ -63,6 +63,25 @@ func TestDeadLinkIsNoticed(t *testing.T) {
 	server.Joins.Take(t, "the second handshake", nil)
 }
 
+func TestLinkComesBackAfterTheServerBreaksIt(t *testing.T) {
+	server := peer.StartScriptedServer(t, "127.0.0.1:0")
+	_, log := start(t, server.Address, Config{})
+	streamError := func(condition string) string {
+		return "<stream:error><" + condition + " xmlns='urn:ietf:params:xml:ns:xmpp-streams'/></stream:error>"
+	}
+	for sent, logged := range map[string]string{
+		streamError("conflict"):        "another program is connected as " + peer.Domain,
+		streamError("system-shutdown"): "closed the stream with <system-shutdown/>",
+		"<message></iq>":               "XML syntax error",
+		"<message>" + strings.Repeat("x", mostStanzaBytes+1<<16): "a stanza has more than",
+	} {
+		server.Joins.Take(t, "a handshake", nil)
+		server.Send(sent)
+		log.await(t, logged)
+	}
+	server.Joins.Take(t, "the last handshake", nil)
+}
+
 func TestLargeRosterDoesNotCloseTheLink(t *testing.T) {
 	conn, other := net.Pipe()
 	defer other.Close()

@@ -152,6 +152,14 @@ func TestVideoAddedAndRemovedBySIP(t *testing.T) {
 		expectEqual(t, "the video in the new offer being refused", c.reinvited().Media[video].Refused, true)
 		c.expectMedia(audio)
 		c.hangUp()
+
+		// So does one that knows no content-add.
+		c = r.fromSIP(webClient(t), phone.with(codecs{PCMU}, nil))
+		r.alice.Refuse(func(Stanza) string { return stanzaError("feature-not-implemented", "") })
+		c.reoffer("INVITE", phone.with(codecs{PCMU}, codecs{VP8}).offer())
+		expectEqual(t, "the video in the new offer being refused", c.reinvited().Media[video].Refused, true)
+		c.expectMedia(audio)
+		c.hangUp()
 	})
 }
 
@@ -310,6 +318,14 @@ func TestDeadMediaEndsTheCallAndSilenceDoesNot(t *testing.T) {
 			r.expectOutcome("dropped", "no media has come from the SIP end for 1s")
 		}, timeout)
 	})
+	t.Run("the phone never sends", func(t *testing.T) {
+		withRig(t, func(t *testing.T, r *rig) {
+			c := r.fromXMPP(webClient(t), plainPhone(t))
+			alive(t, c.client, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
+			c.dialog.Accept("BYE", "")
+			r.expectOutcome("dropped", "no media ever came from the SIP end: check media.address")
+		}, timeout)
+	})
 	t.Run("the client has gone", func(t *testing.T) {
 		withRig(t, func(t *testing.T, r *rig) {
 			c := r.fromXMPP(webClient(t), plainPhone(t))
@@ -326,9 +342,7 @@ func TestDeadMediaEndsTheCallAndSilenceDoesNot(t *testing.T) {
 				alive(t, c.phone, "a probe", func() bool { return r.alice.Inbox.Has(c.jingle.Is(mapping.SessionInfo)) })
 			}
 			expectEqual(t, "the live calls", r.Metric("jinglesip_calls_active"), 1)
-			r.alice.Refuse(func(Stanza) string {
-				return "<error type='cancel'><service-unavailable xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/></error>"
-			})
+			r.alice.Refuse(func(Stanza) string { return stanzaError("service-unavailable", "") })
 			alive(t, c.phone, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
 			c.dialog.Accept("BYE", "")
 			r.expectOutcome("dropped", "the XMPP device has gone")

@@ -82,8 +82,9 @@ func TestDoctorSaysHowToMendEachFault(t *testing.T) {
 			strings.Replace(storeURL(postgres, "127.0.0.1"), "postgres:"+Password, "postgres:x"+Password, 1): `FAIL  store .*check the user, password`,
 			`sip.listen = ["udp://` + gatewayIP + `:5062"]`:                                                  `FAIL  SIP .*change sip.listen`,
 			`sip.trunks = [{name = "pbx", uri = "sip:` + trunkIP + `:1;transport=tcp"}]`:                     `FAIL  trunk pbx .*connection refused: check its uri`,
-			`media.address = "192.0.2.1"`:                                                                    `warn  address .*1:1 NAT`,
-			`media.ports = "40000-41000"`:                                                                    `warn  media ports .*overlaps`,
+			`sip.tls_ca = "/etc/hosts"`:   `FAIL .*tls_ca: /etc/hosts holds no PEM certificate`,
+			`media.address = "192.0.2.1"`: `warn  address .*1:1 NAT`,
+			`media.ports = "40000-41000"`: `warn  media ports .*overlaps`,
 		} {
 			output, code := newGateway(t, server.Component, `sip.trunks = []`, setting).Run("doctor")
 			if failures := strings.Count(says, "FAIL"); !regexp.MustCompile(says).MatchString(output) || code != failures || strings.Count(output, "FAIL") != failures {
@@ -151,6 +152,52 @@ func TestCommandsShowAndEndCalls(t *testing.T) {
 		translate := Command(t, program(), "translate", "--to", "xep0180-0.9")
 		translate.Stdin = strings.NewReader(secure.offer().SDP())
 		expectText(t, string(Must(translate.CombinedOutput())(t)), "xep-0180.html#ns", "name='VP8'", "note: the keys")
+	})
+}
+
+func TestCommandsReadTheDatabaseAfterACrash(t *testing.T) {
+	onBothStores(t, func(t *testing.T, r *rig) {
+		r.decline(r.ring(aliceURI))
+		past := r.Ended().ID
+		r.registered(phoneIP + ":5070")
+		c := r.fromXMPP(webClient(t), plainPhone(t))
+		live := r.Call().ID
+		awaitSaved(t, r.Gateway, 1)
+		r.Stop(syscall.SIGKILL)
+		for command, want := range map[string][]string{
+			"calls":                 {past, "declined", live},
+			"calls show " + past:    {"declined", "INVITE from udp://" + trunkIP},
+			"calls show " + live:    {alice, "INVITE to sip:200@"},
+			"calls show nosuchcall": {"call with that id"},
+			"phones":                {"door", "udp://" + phoneIP + ":5070"},
+			"phones --format json":  {`"door"`, "udp://" + phoneIP + ":5070"},
+		} {
+			output, code := r.Run(strings.Fields(command)...)
+			expectText(t, output, append(want, "what the database holds")...)
+			expectEqual(t, "the exit code of "+command, code, strings.Count(command, "nosuchcall"))
+		}
+		output, code := r.Run("calls", "hangup", live)
+		expectText(t, fmt.Sprint(output, code), "the gateway is not running", "\n1")
+		r.Start()
+		c.expectMedia(audio)
+		c.hangUp()
+	})
+}
+
+func TestDoctorLeavesTheActiveInstanceAlone(t *testing.T) {
+	scenario(t, func(t *testing.T) {
+		shared := storeURL(StartPostgres(t, "127.0.0.1"), "127.0.0.1")
+		r := newRig(t, shared)
+		standby := newGateway(t, r.xmpp.Address, shared, `sip.listen = ["udp://`+gatewayIP+`:5062"]`, `sip.trunks = []`)
+		output, code := standby.Run("doctor")
+		expectText(t, fmt.Sprint(output, code), "another instance is active", "\n0")
+		standby.Launch()
+		standby.AwaitOutput("stands by")
+		output, code = standby.Run("doctor")
+		expectText(t, fmt.Sprint(output, code), "standby: ", "\n0")
+		output, _ = standby.Run("phones")
+		expectText(t, output, "what the database holds", "door")
+		expectEqual(t, "the handshakes with the XMPP server", len(r.xmpp.Joins.Drain()), 1)
 	})
 }
 

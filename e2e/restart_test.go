@@ -21,11 +21,11 @@ import (
 func storeURL(p *Postgres, host string) string { return fmt.Sprintf("store.url = %q", p.URL(host)) }
 
 // onBothStores runs a test on SQLite and on Postgres.
-func onBothStores(t *testing.T, test func(*testing.T, *rig), settings ...string) {
-	t.Run("SQLite", func(t *testing.T) { withRig(t, test, settings...) })
+func onBothStores(t *testing.T, test func(*testing.T, *rig)) {
+	t.Run("SQLite", func(t *testing.T) { withRig(t, test) })
 	t.Run("Postgres", func(t *testing.T) {
 		scenario(t, func(t *testing.T) {
-			r := newRig(t, append(settings, storeURL(StartPostgres(t, "127.0.0.1"), "127.0.0.1"))...)
+			r := newRig(t, storeURL(StartPostgres(t, "127.0.0.1"), "127.0.0.1"))
 			test(t, r)
 			expectClean(t, r.Gateway)
 		})
@@ -232,6 +232,8 @@ func TestDrain(t *testing.T) {
 		r.rejected(r.alice, "201@"+Domain)
 		c.expectMedia(audio, video)
 		expectStatus(t, c.dialog.Ask("OPTIONS", ""), 200)
+		output, code := r.Run("drain", "--timeout", "1ms")
+		expectText(t, fmt.Sprint(output, code), "1 calls are still up\n1")
 		expectEqual(t, "the command having ended early", drain.Exited(), false)
 		c.hangUp()
 		expectEqual(t, "its exit code", drain.Wait(), 0)

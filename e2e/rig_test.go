@@ -188,6 +188,11 @@ func condition(reply Stanza) string {
 	return ""
 }
 
+// stanzaError is an <error/> for User.Refuse. more may hold an application's condition.
+func stanzaError(condition, more string) string {
+	return "<error type='cancel'><" + condition + " xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/>" + more + "</error>"
+}
+
 func codecNames(line mapping.Media) string {
 	var names []string
 	for _, c := range line.Codecs {

@@ -55,6 +55,10 @@ func newPair(t *testing.T) *pair {
 	}
 	p.standby.AwaitOutput("stands by")
 	expectEqual(t, "the standby's readiness", p.standby.Ready(), false)
+	for m, want := range map[*Gateway]int{p.active.Gateway: 200, p.standby.Gateway: 503} {
+		status, _ := m.Get("/activez")
+		expectEqual(t, "/activez at "+m.HTTP, status, want)
+	}
 	p.phone, p.user = NewPhone(t, lanIP+":0", floatingIP+":5060"), Login(t, server, alice+"/one")
 	p.phone.Password = Password
 	expectStatus(t, p.phone.Register(), 200)

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -86,8 +87,8 @@ func TestProbesReorderTrunksAndRuleNoneOut(t *testing.T) {
 	}, `sip.trunks = [{name = "pbx", uri = "sip:`+trunkIP+`:5070", probe = "50ms"}, {name = "spare", uri = "sip:`+trunkIP+`:5072", probe = "0s"}]`)
 }
 
-func serveDNS(t *testing.T, records ...string) {
-	server := &dns.Server{PacketConn: Must(net.ListenPacket("udp", "127.0.0.1:53"))(t), Handler: dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
+func serveDNS(t *testing.T, address string, records ...string) {
+	server := &dns.Server{PacketConn: Must(net.ListenPacket("udp", address))(t), Handler: dns.HandlerFunc(func(w dns.ResponseWriter, query *dns.Msg) {
 		reply := new(dns.Msg).SetReply(query)
 		reply.Authoritative = true
 		for _, text := range records {
@@ -102,7 +103,7 @@ func serveDNS(t *testing.T, records ...string) {
 
 func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
-		serveDNS(t,
+		serveDNS(t, "127.0.0.1:53",
 			`carrier.test. NAPTR 10 10 "s" "SIP+D2T" "" _sip._tcp.first.test.`, `carrier.test. NAPTR 20 10 "s" "SIP+D2U" "" _sip._udp.second.test.`,
 			"_sip._tcp.first.test. SRV 1 1 5090 pbx.test.", // nothing listens
 			"_sip._udp.second.test. SRV 3 1 5070 pbx.test.", "_sip._udp.second.test. SRV 1 1 5074 pbx.test.", "_sip._udp.second.test. SRV 2 1 5072 pbx.test.",
@@ -134,6 +135,18 @@ func TestServersAreFoundByDNSAndTriedInOrder(t *testing.T) {
 			r.expectOutcome("unreachable", name+".partner.test leads to a trunk or a phone")
 		}
 	}, `sip.allowed_hosts = ["*.partner.test"]`, `sip.trunks = [{name = "carrier", uri = "sip:carrier.test", trust = ["`+phoneIP+`"]}]`)
+}
+
+func TestNameServerOfTheSettingsFindsATrunkOnItsTransport(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		serveDNS(t, "127.0.0.1:5353", "_sip._tcp.carrier.test. SRV 1 1 5072 pbx.test.", "_sip._udp.carrier.test. SRV 1 1 5070 pbx.test.", "pbx.test. A "+trunkIP)
+		listener := Must(net.Listen("tcp", trunkIP+":5072"))(t).(*net.TCPListener)
+		Check(t, listener.SetDeadline(time.Now().Add(Patience)))
+		r.alice.Propose(number, "audio")
+		refuseAt(t, NewStreamPhone(t, Must(listener.Accept())(t), "TCP"), "INVITE sip:200@carrier.test", "486 Busy Here")
+		r.expectOutcome("busy", "486")
+		expectEqual(t, "an INVITE over UDP", r.trunk.Inbox.Has(Starts("INVITE")), false)
+	}, `sip.dns_server = "127.0.0.1:5353"`, `sip.trunks = [{name = "carrier", uri = "sip:carrier.test;transport=tcp", probe = "0s"}]`)
 }
 
 func TestTrunkLogsInAndRegisters(t *testing.T) {

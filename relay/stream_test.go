@@ -97,6 +97,54 @@ func TestWhatTheGatewayMissesIsAskedForAndPassedOnInOrder(t *testing.T) {
 	})
 }
 
+func TestGapIsGivenUp(t *testing.T) {
+	places := func(packets []*rtp.Packet) (list []uint16) {
+		for _, p := range packets {
+			list = append(list, p.SequenceNumber-packets[0].SequenceNumber)
+		}
+		return list
+	}
+	for name, codec := range map[string]mapping.Codec{"VP8": VP8, "H264": H264} {
+		t.Run("and a straggler still gets its place in "+name, func(t *testing.T) {
+			each(t, setup{clientCodec: codec}, func(t *testing.T, r *rig) {
+				sent := frames(r.phone, 3)
+				for _, p := range sent {
+					p.PayloadType = codec.ID
+				}
+				r.phone.Send(sent[0], sent[2])
+				got := take(r.client, 2)
+				r.phone.Send(sent[1])
+				expect(t, "the order", fmt.Sprint(places(append(got, r.client.Next()))), "[0 2 1]")
+			})
+		})
+	}
+	t.Run("when another source takes over", func(t *testing.T) {
+		each(t, setup{clientCodec: VP8, feedback: allFeedback}, func(t *testing.T, r *rig) {
+			sent := frames(r.phone, 4)
+			sent[3].SSRC++
+			r.phone.Send(sent[0], sent[2], sent[3])
+			expect(t, "the order", fmt.Sprint(places(take(r.client, 3))), "[0 2 3]")
+		})
+	})
+	t.Run("when too much waits behind it", func(t *testing.T) {
+		r := newRig(t, newRelay(t, false), setup{clientCodec: VP8, feedback: allFeedback})
+		r.phone.Send(frames(r.phone, 1)...)
+		r.client.Next()
+		r.session.do(func() { // in one go, so that no timer helps
+			e := r.session.ends[2+SIP]
+			first := e.order.next + 1
+			for i := range uint16(mostHeld) {
+				e.reorder(&packet{payloadType: VP8.ID, sequence: first + i, payload: make([]byte, 1200)})
+				if e.order.bytes > mostHeldBytes {
+					t.Errorf("%d bytes are held", e.order.bytes)
+					return
+				}
+			}
+			expect(t, "what is still held", len(e.order.held), 0)
+		})
+	})
+}
+
 func TestReceiverThatComesLateGetsTheLastKeyframe(t *testing.T) {
 	each(t, setup{clientCodec: VP8}, func(t *testing.T, r *rig) {
 		r.stream.Ends[XMPP].Send = false

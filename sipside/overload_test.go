@@ -3,25 +3,7 @@ package sipside
 import (
 	"fmt"
 	"testing"
-
-	"github.com/prometheus/client_golang/prometheus/testutil"
-
-	peer "jinglesip/internal/testpeer"
 )
-
-func (s *rig) expectOverloads(t *testing.T, want float64) {
-	t.Helper()
-	if got := testutil.ToFloat64(s.metrics.refusals.WithLabelValues(refusedOverload)); got != want {
-		t.Errorf("%v refusals are counted, not %v", got, want)
-	}
-}
-
-func expectStatus(t *testing.T, response peer.Message, want int) {
-	t.Helper()
-	if response.Status() != want {
-		t.Fatalf("wanted %d, and got:\n%s", want, response)
-	}
-}
 
 func TestFullTransactionTableRefusesAllButAHangUp(t *testing.T) {
 	s := newRig(t)
@@ -38,7 +20,7 @@ func TestFullTransactionTableRefusesAllButAHangUp(t *testing.T) {
 	refusal := s.trunk.Dial(t, "sip:bob@gateway.test").Ask("INVITE", s.session.SDP())
 	expectStatus(t, refusal, 503)
 	expectHeader(t, refusal, "Retry-After", "5")
-	s.expectOverloads(t, 1)
+	s.expectRefusals(t, refusedOverload, 1)
 	expectStatus(t, call.Ask("BYE", ""), 200)
 }
 
@@ -51,6 +33,6 @@ func TestFullQueueDropsMessagesAndRecovers(t *testing.T) {
 		}
 	})
 	s.loop.Wait(func() {})
-	s.expectOverloads(t, 3)
+	s.expectRefusals(t, refusedOverload, 3)
 	expectStatus(t, s.trunk.Dial(t, "sip:alice@gateway.test").Ask("INVITE", s.session.SDP()), 200)
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/prometheus/client_golang/prometheus/testutil"
 	"go.uber.org/goleak"
 
 	peer "jinglesip/internal/testpeer"
@@ -28,6 +29,7 @@ func newRig(t *testing.T) *rig {
 	s := &rig{session: mapping.Session{Media: []mapping.Media{peer.NewMedia(t, "127.0.0.1", peer.MediaOptions{}).Line(mapping.Audio, peer.PCMU)}}}
 	s.Server = peer.Must(Listen(Config{
 		Listen: []Listener{{udp, local}}, Addresses: []netip.Addr{local.Addr()}, Limits: Limits{50, 10, 10}, Logger: slog.New(slog.DiscardHandler),
+		Registered: func(string, []Registration) {},
 		Incoming: func(l *Leg, _ Invite) func(Event) {
 			l.Answer(s.session)
 			return s.events.Put
@@ -39,6 +41,20 @@ func newRig(t *testing.T) *rig {
 	s.SetPeers(Peers{Trunks: []Trunk{{Name: "pbx", URI: "sip:" + s.trunk.Address.String(), Trust: []netip.Prefix{netip.PrefixFrom(local.Addr(), 32)}}}})
 	s.Serve()
 	return s
+}
+
+func (s *rig) expectRefusals(t *testing.T, cause string, want float64) {
+	t.Helper()
+	if got := testutil.ToFloat64(s.metrics.refusals.WithLabelValues(cause)); got != want {
+		t.Errorf("%v refusals are counted, not %v", got, want)
+	}
+}
+
+func expectStatus(t *testing.T, response peer.Message, want int) {
+	t.Helper()
+	if response.Status() != want {
+		t.Fatalf("wanted %d, and got:\n%s", want, response)
+	}
 }
 
 func expectHeader(t *testing.T, m peer.Message, name, want string) {

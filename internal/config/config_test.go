@@ -40,6 +40,7 @@ func TestFileIsReadAsPeopleSaveIt(t *testing.T) {
 	want, windows := peer.Must(load(t, text))(t), "\ufeff"+strings.ReplaceAll(text, "\n", "\r\n")
 	for name, saved := range map[string]string{
 		"a BOM and CRLF": windows, "UTF-16": inUTF16(binary.LittleEndian, windows), "UTF-16, big end first": inUTF16(binary.BigEndian, windows),
+		"UTF-16 without a BOM": inUTF16(binary.LittleEndian, text), "the same, big end first": inUTF16(binary.BigEndian, text),
 		"numbers without quotes": strings.NewReplacer(`"101"`, "101", `"1234"`, "1234", `"100"`, "100").Replace(text),
 		"capitals":               strings.NewReplacer("alice@example.org", "Alice@Example.ORG", "sip.example", "SIP.Example").Replace(text),
 		"one JID for a list":     strings.NewReplacer(`["alice@example.org"]`, `"alice@example.org"`, `["example.org"]`, `"example.org"`).Replace(text),
@@ -67,6 +68,10 @@ func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 		"[[sip.trunks]]\nname = \"a\"\nuri = \"sip:a\"\npatterns = []":  "line 11: sip.trunks.patterns is empty",
 		"[sip]\nallowed_hosts = [\"sip:pbx.example\"]":                  "line 9: sip.allowed_hosts has",
 		"[sip]\nallowed_hosts = [\"[a.example\"]":                       "line 9: sip.allowed_hosts has",
+		"[sip]\ndns_server = \"192.0.2.1\"":                             "line 9: sip.dns_server must be an IP address and a port",
+		"[calls]\nring_timeout = \"-3s\"":                               "line 9: calls.ring_timeout must be",
+		"[calls]\nmax = [1, 2]":                                         "line 9: calls.max takes one value",
+		"[log]\nlevel = \"t\xfcr\"":                                     "line 9 is not UTF-8",
 		"[calls]\nmax = 0":                                              "line 9: calls.max must be more than 0",
 		"[sip]\nlisten = [\"0.0.0.0:5060\"]":                            "line 9: sip.listen must be udp://",
 		"[sip]\nlisten = [\"tls://0.0.0.0:5061\"]":                      "needs sip.tls_certificate",

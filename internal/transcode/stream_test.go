@@ -4,7 +4,13 @@ import (
 	"bytes"
 	"context"
 	"math"
+	"os"
+	"slices"
+	"strings"
+	"sync"
 	"testing"
+
+	"github.com/pion/rtp/codecs"
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
@@ -32,20 +38,23 @@ func TestPictureThatLostItsBeginningIsLeftOut(t *testing.T) {
 	}
 }
 
+// run starts a stream that ends with the test.
+func run(t *testing.T, config Config) *Stream {
+	s := New(config)
+	ctx, stop := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { s.Run(ctx) })
+	t.Cleanup(func() { stop(); running.Wait() })
+	return s
+}
+
 // converted passes 20 ms packets through FFmpeg, and returns all but the last few, which a codec may keep.
 func converted(t *testing.T, packets []Packet, from, to mapping.Codec) (out []Packet) {
 	var arrived Inbox[Packet]
-	s := New(Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
+	s := run(t, Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
 		p.Payload = bytes.Clone(p.Payload)
 		arrived.Put(p)
 	}})
-	ctx, stop := context.WithCancel(context.Background())
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
-		s.Run(ctx)
-	}()
-	defer func() { stop(); <-stopped }()
 	for _, p := range packets {
 		s.Write(p)
 	}
@@ -79,5 +88,67 @@ func TestToneKeepsItsPitchThroughEverySoundCodec(t *testing.T) {
 	}
 	if math.Abs(crossings-pitch) > 8 { // two in each period, for half a second
 		t.Errorf("the tone has %v Hz", crossings)
+	}
+}
+
+func TestPictureIsScaledToWhatTheReceiverDecodes(t *testing.T) {
+	clip := NewClip(t, VP8, 5)
+	for level, want := range map[string]string{"42e00d": "352,264", "42e01e": "640,480", "42e01f": "640,480"} {
+		var arrived Inbox[Packet]
+		to := mapping.Codec{Name: mapping.H264, ClockRate: 90000, Params: []mapping.Param{{Name: "profile-level-id", Value: level}}}
+		s := run(t, Config{Program: Must(Find("ffmpeg"))(t), From: VP8, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
+			p.Payload = bytes.Clone(p.Payload)
+			arrived.Put(p)
+		}})
+		for i, frame := range clip.Frames {
+			payloads := new(codecs.VP8Payloader).Payload(1180, frame)
+			for j, payload := range payloads {
+				s.Write(Packet{Payload: payload, Timestamp: uint32(i * FrameTicks), Marker: j == len(payloads)-1})
+			}
+		}
+		var stream []byte
+		for p := (Packet{}); !p.Marker; {
+			p = arrived.Take(t, "a packet", nil)
+			stream = append(stream, Must(new(codecs.H264Packet).Unmarshal(p.Payload))(t)...)
+		}
+		size := Run(t, "ffprobe", "-v", "error", "-show_entries", "frame=width,height", "-of", "csv=p=0", WriteFile(t, t.TempDir(), "frame.h264", string(stream)))
+		if !strings.HasPrefix(size, want) {
+			t.Errorf("at %s the decoded picture is %s, not %s", level, size, want)
+		}
+	}
+}
+
+func TestFaultsOfFFmpegAreNamed(t *testing.T) {
+	script := func(text string) string {
+		path := WriteFile(t, t.TempDir(), "ffmpeg", "#!/bin/sh\n"+text)
+		Check(t, os.Chmod(path, 0o700))
+		return path
+	}
+	for program, want := range map[string]string{"no-such-ffmpeg": "is not installed", script("exit 3"): "does not run", script("echo libvpx"): "lacks the encoder libx264"} {
+		if _, err := Find(program); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, not %q", err, want)
+		}
+	}
+	var failures Inbox[error]
+	s := run(t, Config{Program: script("echo 'Unknown option' >&2; exit 8"), From: PCMU, To: Opus, Failed: failures.Put})
+	Until(t, "FFmpeg's own words", func() bool {
+		s.Write(Packet{Payload: make([]byte, 160)})
+		return failures.Has(func(err error) bool { return err.Error() == "FFmpeg ended (exit status 8): Unknown option" })
+	})
+}
+
+func TestPausesAndJumpsAreCutForFFmpegAndPutBack(t *testing.T) {
+	line, sources := timeline{rate: 90000}, []int64{9000, 12600, 912600, 916200, 5000, 8600}
+	var placed []int64
+	for _, source := range sources {
+		placed = append(placed, line.place(source))
+	}
+	if want := []int64{0, 40, 60, 100, 120, 160}; !slices.Equal(placed, want) {
+		t.Errorf("FFmpeg gets the times %v, not %v", placed, want)
+	}
+	for i, at := range placed {
+		if got := line.source(at*48, 48000); got != sources[i] {
+			t.Errorf("%d ms comes back as %d, not %d", at, got, sources[i])
+		}
 	}
 }
