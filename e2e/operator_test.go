@@ -246,5 +246,7 @@ func TestStatusPageInChromium(t *testing.T) {
 		s.Ended()
 		viewer.Page(nil, "goto", site)
 		expectText(t, text("#recent"), "<img src=x>")
+		viewer.Close() // an idle connection is a goroutine of the gateway
+		s.browser.Close()
 	}, conversions)
 }

@@ -13,7 +13,8 @@ import (
 // Browser is Chromium. Its first page is an XMPP client made of StanzaJS; see browser/client.js.
 type Browser struct {
 	t       T
-	input   io.Writer
+	process *Process
+	input   io.WriteCloser
 	replies Inbox[browserReply]
 }
 
@@ -32,11 +33,8 @@ func StartBrowser(t T) *Browser {
 	command := Command(t, "node", filepath.Join(dir, "driver.mjs"), Command(t, "chromium").Path)
 	b := &Browser{t: t, input: Must(command.StdinPipe())(t)}
 	output := Must(command.StdoutPipe())(t)
-	process := Start(t, command)
-	t.Cleanup(func() { // Chromium has a process group of its own
-		_ = b.input.(io.Closer).Close()
-		process.Wait()
-	})
+	b.process = Start(t, command)
+	t.Cleanup(b.Close) // Chromium has a process group of its own
 	go func() {
 		for decoder := json.NewDecoder(bufio.NewReader(output)); ; {
 			var reply browserReply
@@ -47,6 +45,12 @@ func StartBrowser(t T) *Browser {
 		}
 	}()
 	return b
+}
+
+// Close ends it, and with it its connections.
+func (b *Browser) Close() {
+	_ = b.input.Close()
+	b.process.Wait()
 }
 
 // Page calls a method of Playwright's page, such as goto or click, and decodes what it returns into result, if not nil.
