@@ -185,6 +185,7 @@ func asService(t *testing.T, unit string) func(args ...string) []string {
 }
 
 func TestInstalledGatewayCarriesACall(t *testing.T) {
+	needRoot(t, "run the gateway under the service's own user")
 	for name, install := range map[string]func(t *testing.T, clone string) (unit string){
 		"deb": func(t *testing.T, clone string) string {
 			built := strings.Fields(Run(t, "make", "-s", "--no-print-directory", "-C", clone, "dist"))

@@ -88,6 +88,13 @@ func alone(t *testing.T, test func(t *testing.T)) {
 	}
 }
 
+// needRoot is for what a user namespace cannot do, since it has only one user.
+func needRoot(t *testing.T, why string) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root can " + why)
+	}
+}
+
 func shell(t *testing.T, script string) string {
 	t.Helper()
 	return Run(t, "sh", "-ec", script)

@@ -128,6 +128,7 @@ func TestStandbyTakesOverFromAMachineThatDies(t *testing.T) {
 }
 
 func TestInstanceThatIsCutOffFromPostgresIsHarmless(t *testing.T) {
+	needRoot(t, "have keepalived run its check")
 	scenario(t, func(t *testing.T) {
 		p := newPair(t)
 		p.active.shell(fmt.Sprintf(`nft 'table inet cut { chain out { type filter hook output priority 0; tcp dport %d drop; }; }'`, p.postgres.Port))
