@@ -66,10 +66,11 @@ func (s *stage) phoneCalls(uri string) {
 	s.phone.Await("CALL_ESTABLISHED")
 }
 
-// greenish reports whether a picture is that of Chromium's fake camera.
+// greenish reports whether a picture is that of Chromium's fake camera, whose ground is a steady green. Its corners are
+// not: they fade to a lighter colour every five seconds.
 func greenish(picture image.Image) bool {
-	red, green, blue, _ := picture.At(picture.Bounds().Dx()-4, picture.Bounds().Dy()-4).RGBA()
-	return green > 0x5000 && red < 0x4000 && blue < 0x4000
+	red, green, blue, _ := picture.At(picture.Bounds().Dx()-4, picture.Bounds().Dy()/2).RGBA()
+	return green > 0x6000 && green < 0xb000 && red < 0x4000 && blue < 0x4000
 }
 
 // expectSeenAndHeard asserts on what each end has decoded.
