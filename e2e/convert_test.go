@@ -93,7 +93,9 @@ func h264Phone(t *testing.T) *party { return plainPhone(t).with(codecs{PCMU}, co
 func TestConversionKeepsOrderAndTime(t *testing.T) {
 	const frames, soundStart, ntp = 30, 5000, 7000 << 32
 	withRig(t, func(t *testing.T, r *rig) {
-		clip, c := NewClip(t, H264, 2*frames), r.fromXMPP(webClient(t).with(codecs{Opus}, codecs{VP8}), h264Phone(t))
+		phone := h264Phone(t)
+		phone.codecs[video][0].Feedback = []string{"nack"} // or the gateway waits only 30 ms for a packet that was overtaken
+		clip, c := NewClip(t, H264, 2*frames), r.fromXMPP(webClient(t).with(codecs{Opus}, codecs{VP8}), phone)
 		sound, picture, client := c.phone.media[audio], c.phone.media[video], c.client.media[video]
 		clip.Codec = c.phone.codec(video)
 		arrived, last := Clip{Codec: VP8}, [2]*rtp.Packet{}
