@@ -224,7 +224,7 @@ func TestNoCommonCodecInXEP0180(t *testing.T) {
 				expectEqual(t, "the reason", j.Expect(mapping.SessionTerminate).Reason.Condition, mapping.MediaError)
 
 				u.Refuse(func(Stanza) string {
-					return "<error type='cancel'><not-acceptable xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/><unsupported-codecs xmlns='" + dialects[d].codecErrors + "'/></error>"
+					return stanzaError("not-acceptable", "<unsupported-codecs xmlns='"+dialects[d].codecErrors+"'/>")
 				})
 				dialog, invite := r.ring("sip:bob@" + gatewayIP)
 				expectStatus(t, dialog.Final(invite), 488)

@@ -56,7 +56,6 @@ func TestAckWithoutTheAnswerIsHungUp(t *testing.T) {
 	})
 }
 
-// Cisco's phones put Expires into every INVITE.
 func TestExpiresEndsOnlyTheRinging(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		echo := r.trunk.Dial(t, "sip:echo@"+gatewayIP)

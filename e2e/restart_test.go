@@ -270,7 +270,7 @@ func TestClientThatHungUpDuringAnOutage(t *testing.T) {
 		c := r.fromXMPP(webClient(t), plainPhone(t))
 		r.alice.Sync()
 		r.alice.Refuse(func(Stanza) string {
-			return "<error type='cancel'><item-not-found xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/><unknown-session xmlns='urn:xmpp:jingle:errors:1'/></error>"
+			return stanzaError("item-not-found", "<unknown-session xmlns='urn:xmpp:jingle:errors:1'/>")
 		})
 		r.xmpp.Disconnect()
 		c.dialog.Accept("BYE", "")

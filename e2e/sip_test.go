@@ -192,7 +192,7 @@ func TestStatusesAndReasonsCross(t *testing.T) {
 		// A server's service-unavailable says that the user is offline. It must not become 503.
 		d, invite := r.ring(aliceURI)
 		proposal := r.alice.Expect("message", "propose")
-		r.xmpp.Send(fmt.Sprintf("<message type='error' id='%s' from='%s' to='%s'><error type='cancel'><service-unavailable xmlns='urn:ietf:params:xml:ns:xmpp-stanzas'/></error></message>",
+		r.xmpp.Send(fmt.Sprintf("<message type='error' id='%s' from='%s' to='%s'>"+stanzaError("service-unavailable", "")+"</message>",
 			proposal.Attr("id"), alice, proposal.Attr("from")))
 		expectStatus(t, d.Final(invite), 480)
 		r.expectOutcome("unreachable", alice+" cannot be reached")

@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -139,16 +138,6 @@ func (r *rig) soak(calls int, seed uint64) {
 
 type levels struct{ goroutines, descriptors, ports, rows, heapMB, residentMB float64 }
 
-// atRest is the second lowest of many readings, since a scrape often counts goroutines and descriptors of its own.
-func atRest(read func() float64) float64 {
-	readings := make([]float64, 15)
-	for i := range readings {
-		readings[i] = read()
-	}
-	slices.Sort(readings)
-	return readings[1]
-}
-
 func TestSoakOfCalls(t *testing.T) {
 	const warmUp, calls = 500, 10_000
 	alone(t, func(t *testing.T) {
@@ -156,7 +145,7 @@ func TestSoakOfCalls(t *testing.T) {
 		r := newRig(t, append(measuredSettings, storeURL(postgres, "127.0.0.1"), `log.level = "warn"`)...)
 		measure := func() levels {
 			return levels{
-				atRest(r.Goroutines), atRest(func() float64 { return r.Metric("process_open_fds") }),
+				AtRest(15, r.Goroutines), AtRest(15, func() float64 { return r.Metric("process_open_fds") }),
 				r.Metric("jinglesip_media_ports") - r.Metric("jinglesip_media_ports_free"),
 				float64(postgres.Count(`SELECT count(*) FROM live_calls`)), r.Metric("go_memstats_next_gc_bytes") / 2e6, residentMB(t, r.Process.Process.Pid),
 			}

@@ -73,11 +73,19 @@ func (g *Gateway) AwaitReady() {
 		return g.Ready()
 	})
 	if g.Idle == 0 {
-		// A scrape counts some of its own goroutines: at times more than usual, and rarely fewer.
-		counts := []float64{g.Goroutines(), g.Goroutines(), g.Goroutines(), g.Goroutines(), g.Goroutines()}
-		slices.Sort(counts)
-		g.Idle = counts[1]
+		g.Idle = AtRest(5, g.Goroutines)
 	}
+}
+
+// AtRest is the second lowest of n readings. A scrape counts some of its own goroutines and descriptors: at times more
+// than usual, and rarely fewer.
+func AtRest(n int, read func() float64) float64 {
+	readings := make([]float64, n)
+	for i := range readings {
+		readings[i] = read()
+	}
+	slices.Sort(readings)
+	return readings[1]
 }
 
 // Goroutines leaves out the two that each SIP connection has.

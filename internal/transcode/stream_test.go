@@ -48,13 +48,18 @@ func run(t *testing.T, config Config) *Stream {
 	return s
 }
 
-// converted passes 20 ms packets through FFmpeg, and returns all but the last few, which a codec may keep.
-func converted(t *testing.T, packets []Packet, from, to mapping.Codec) (out []Packet) {
-	var arrived Inbox[Packet]
-	s := run(t, Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
+// runFFmpeg is run for a conversion that must not fail, and keeps its output.
+func runFFmpeg(t *testing.T, from, to mapping.Codec) (*Stream, *Inbox[Packet]) {
+	arrived := new(Inbox[Packet])
+	return run(t, Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
 		p.Payload = bytes.Clone(p.Payload)
 		arrived.Put(p)
-	}})
+	}}), arrived
+}
+
+// converted passes 20 ms packets through FFmpeg, and returns all but the last few, which a codec may keep.
+func converted(t *testing.T, packets []Packet, from, to mapping.Codec) (out []Packet) {
+	s, arrived := runFFmpeg(t, from, to)
 	for _, p := range packets {
 		s.Write(p)
 	}
@@ -94,12 +99,8 @@ func TestToneKeepsItsPitchThroughEverySoundCodec(t *testing.T) {
 func TestPictureIsScaledToWhatTheReceiverDecodes(t *testing.T) {
 	clip := NewClip(t, VP8, 5)
 	for level, want := range map[string]string{"42e00d": "352,264", "42e01e": "640,480", "42e01f": "640,480"} {
-		var arrived Inbox[Packet]
 		to := mapping.Codec{Name: mapping.H264, ClockRate: 90000, Params: []mapping.Param{{Name: "profile-level-id", Value: level}}}
-		s := run(t, Config{Program: Must(Find("ffmpeg"))(t), From: VP8, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
-			p.Payload = bytes.Clone(p.Payload)
-			arrived.Put(p)
-		}})
+		s, arrived := runFFmpeg(t, VP8, to)
 		for i, frame := range clip.Frames {
 			payloads := new(codecs.VP8Payloader).Payload(1180, frame)
 			for j, payload := range payloads {
