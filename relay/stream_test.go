@@ -166,6 +166,22 @@ func TestReceiverThatComesLateGetsTheLastKeyframe(t *testing.T) {
 	})
 }
 
+func TestOldBacklogGivesWayToARequest(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{clientCodec: VP8, feedback: allFeedback})
+	r.stream.Ends[XMPP].Send = false
+	r.apply()
+	sent := frames(r.phone, 3)
+	r.phone.Send(sent[:2]...)
+	r.awaitReceived(SIP, 2)
+	r.session.do(func() { r.session.ends[2+SIP].backlog.since -= 2 * oldestBacklog })
+	r.stream.Ends[XMPP].Send = true
+	r.apply()
+	Feedback[*rtcp.PictureLossIndication](r.phone)
+	sent[2].Payload = append(Keyframe(), "fresh"...)
+	r.phone.Send(sent[2])
+	expect(t, "the first packet being the fresh keyframe", bytes.Equal(r.client.Next().Payload, sent[2].Payload), true)
+}
+
 func TestBacklogIsBounded(t *testing.T) {
 	var b backlog
 	for i := range 1000 {

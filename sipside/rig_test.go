@@ -15,6 +15,9 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
+// absent is the one user who lets it ring.
+const absent = "absent"
+
 // rig is a server that takes session intervals of a second, and a trunk.
 type rig struct {
 	*Server
@@ -30,8 +33,12 @@ func newRig(t *testing.T) *rig {
 	s.Server = peer.Must(Listen(Config{
 		Listen: []Listener{{udp, local}}, Addresses: []netip.Addr{local.Addr()}, Limits: Limits{50, 10, 10}, Logger: slog.New(slog.DiscardHandler),
 		Registered: func(string, []Registration) {},
-		Incoming: func(l *Leg, _ Invite) func(Event) {
-			l.Answer(s.session)
+		Incoming: func(l *Leg, invite Invite) func(Event) {
+			if invite.Callee.User == absent {
+				l.Ring()
+			} else {
+				l.Answer(s.session)
+			}
 			return s.events.Put
 		},
 	}))(t)
