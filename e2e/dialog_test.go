@@ -10,10 +10,7 @@ import (
 // dial calls the trunk with a client's offer, as far as the INVITE.
 func (r *rig) dial(phone *party) *call {
 	r.t.Helper()
-	c := &call{t: r.t, jingle: r.alice.NewJingle(number), client: webClient(r.t).with(codecs{PCMU}, nil), phone: phone}
-	c.jingle.Send(mapping.SessionInitiate, c.client.offer())
-	c.dialog = r.trunk.Called(r.t, "INVITE")
-	return c
+	return dial(r.t, r.alice, number, r.trunk, webClient(r.t).with(codecs{PCMU}, nil), phone)
 }
 
 func TestPersonsRefusalCountsForMoreThanAFault(t *testing.T) {

@@ -308,32 +308,27 @@ func TestDeadMediaEndsTheCallAndSilenceDoesNot(t *testing.T) {
 			return reached()
 		})
 	}
-	t.Run("the phone has gone", func(t *testing.T) {
-		withRig(t, func(t *testing.T, r *rig) {
-			c := r.fromXMPP(webClient(t), plainPhone(t))
+	for name, death := range map[string]struct {
+		survivor func(*call) *party
+		cause    string
+	}{
+		"the phone has gone": {func(c *call) *party {
 			c.phone.media[audio].SendRTCP()
-			alive(t, c.client, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
-			expectEqual(t, "the reason", c.jingle.Expect(mapping.SessionTerminate).Reason.Condition, mapping.ConnectivityError)
-			expectText(t, c.dialog.Accept("BYE", "").Header("Reason"), "no media has come from the SIP end")
-			r.expectOutcome("dropped", "no media has come from the SIP end for 1s")
-		}, timeout)
-	})
-	t.Run("the phone never sends", func(t *testing.T) {
-		withRig(t, func(t *testing.T, r *rig) {
-			c := r.fromXMPP(webClient(t), plainPhone(t))
-			alive(t, c.client, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
-			c.dialog.Accept("BYE", "")
-			r.expectOutcome("dropped", "no media ever came from the SIP end: check media.address")
-		}, timeout)
-	})
-	t.Run("the client has gone", func(t *testing.T) {
-		withRig(t, func(t *testing.T, r *rig) {
-			c := r.fromXMPP(webClient(t), plainPhone(t))
-			alive(t, c.phone, "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
-			c.dialog.Accept("BYE", "")
-			r.expectOutcome("dropped", "from the XMPP end")
-		}, timeout)
-	})
+			return c.client
+		}, "no media has come from the SIP end for 1s"},
+		"the phone never sends": {func(c *call) *party { return c.client }, "no media ever came from the SIP end: check media.address"},
+		"the client has gone":   {func(c *call) *party { return c.phone }, "from the XMPP end"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				c := r.fromXMPP(webClient(t), plainPhone(t))
+				alive(t, death.survivor(c), "the end", func() bool { return r.Metric("jinglesip_calls_active") == 0 })
+				expectEqual(t, "the reason", c.jingle.Expect(mapping.SessionTerminate).Reason.Condition, mapping.ConnectivityError)
+				expectText(t, c.dialog.Accept("BYE", "").Header("Reason"), death.cause)
+				r.expectOutcome("dropped", death.cause)
+			}, timeout)
+		})
+	}
 	t.Run("a client without ICE is muted", func(t *testing.T) {
 		withRig(t, func(t *testing.T, r *rig) {
 			c := r.fromXMPP(newParty(t, clientIP, MediaOptions{}, codecs{PCMU}, nil), plainPhone(t))

@@ -197,12 +197,19 @@ func (c *call) accepted() Element {
 	return accept
 }
 
-// place calls from XMPP with a session-initiate alone.
-func place(t *testing.T, user *User, to string, callee *Phone, client, phone *party) *call {
+// dial calls from XMPP with a session-initiate alone, and returns once the callee has the INVITE.
+func dial(t *testing.T, user *User, to string, callee *Phone, client, phone *party) *call {
 	t.Helper()
 	c := &call{t: t, jingle: user.NewJingle(to + "/sip"), client: client, phone: phone}
 	c.jingle.Send(mapping.SessionInitiate, client.offer())
 	c.dialog = callee.Called(t, "INVITE sip:"+to[:strings.Index(to, "@")+1])
+	return c
+}
+
+// place is dial for a call that is then answered.
+func place(t *testing.T, user *User, to string, callee *Phone, client, phone *party) *call {
+	t.Helper()
+	c := dial(t, user, to, callee, client, phone)
 	c.pickUp()
 	c.accepted()
 	return c

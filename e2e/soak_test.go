@@ -82,10 +82,7 @@ var fates = []func(s *soaker, c *call){
 }
 
 func (s *soaker) dial(c *call) {
-	callee := fmt.Sprint(s.name, "x", s.random.Uint32())
-	c.jingle = s.user.NewJingle(callee + "@" + Domain + "/sip")
-	c.jingle.Send(mapping.SessionInitiate, c.client.offer())
-	c.dialog = s.trunk.Called(s.t, "INVITE sip:"+callee+"@")
+	*c = *dial(s.t, s.user, fmt.Sprint(s.name, "x", s.random.Uint32(), "@", Domain), s.trunk, c.client, c.phone)
 }
 
 func (s *soaker) ringUser(c *call) Message {
