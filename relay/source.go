@@ -5,6 +5,10 @@ import "time"
 // window is how far behind or ahead of the newest packet another may be, and still belong to the same numbering.
 const window = 512
 
+// longestStep takes the place of window after a pause, in which a party may have begun to count anew. A still picture
+// has such a pause before every frame, so a short step is loss or a change of order, as at any other time.
+const longestStep = 64
+
 // source follows the numbering and the clock of what a party sends.
 type source struct {
 	started        bool
@@ -42,10 +46,11 @@ func (s *source) admit(ssrc uint32, p *packet, r *route, now instant) bool {
 	// Retransmissions also come as a run of duplicates, but new packets follow them at once.
 	const pause, staleRun, staleTime = 500 * time.Millisecond, 10, 150 * time.Millisecond
 	ahead := int(int16(p.sequence - uint16(s.highest)))
+	follows := 0 < ahead && ahead <= longestStep || ahead < 0 && !s.has(p.sequence)
 	switch {
 	case s.started && ssrc != s.ssrc && ssrc == s.replaced && now-s.changedAt < pause:
 		return false // a straggler from before a transfer
-	case !s.started || ssrc != s.ssrc || ahead >= window || ahead <= -window || ahead != 1 && now-s.at > pause ||
+	case !s.started || ssrc != s.ssrc || ahead >= window || ahead <= -window || !follows && now-s.at > pause ||
 		s.stale >= staleRun && now-s.at > staleTime:
 		if ssrc != s.ssrc {
 			s.replaced, s.changedAt = s.ssrc, now
