@@ -47,7 +47,7 @@ func TestPeerThatFallsSilentLeavesNothingBehind(t *testing.T) {
 		s.loop.Wait(func() {
 			open = len(s.invites)
 			for _, c := range s.clients {
-				if !c.final && c.request.Method != sip.OPTIONS { // which probes the trunk
+				if !c.final {
 					open++
 				}
 			}
