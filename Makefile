@@ -7,7 +7,7 @@ LINTER := .cache/golangci-lint-v2.15.0
 # The benchmarks and the soak test measure the binary that users get, not one with the race detector.
 MEASURE := E2E_BINARY=$(CURDIR)/bin/jinglesip go test ./e2e -count=1 -v -timeout 40m
 
-.PHONY: build demo test lint fuzz bench soak dist install clean
+.PHONY: build demo test-peers test lint fuzz bench soak dist install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/jinglesip ./cmd/jinglesip
@@ -16,9 +16,12 @@ demo: build
 	@scripts/install-peers demo
 	@go run ./e2e/demo -gateway bin/jinglesip -picture bin/demo.png $(if $(ADDRESS),-address $(ADDRESS))
 
-test:
+# The bundle needs npm, so it is made in a step of its own after the install.
+test-peers:
 	@scripts/install-peers test
 	@$(MAKE) -s $(BROWSER)/node_modules/client.bundle.js
+
+test: test-peers
 	go test -race -count=1 $$(go list ./... | grep -v /e2e)
 	go test -race -count=1 -parallel 4 -timeout 20m ./e2e
 
@@ -43,8 +46,7 @@ bench: build
 	@scripts/install-peers bench
 	$(MEASURE) -tags bench -run '^TestBench$(ONLY)'
 
-soak: build
-	@scripts/install-peers bench
+soak: build test-peers
 	$(MEASURE) -tags soak -run '^TestSoak'
 
 dist: build
