@@ -6,16 +6,11 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	peer "jinglesip/internal/testpeer"
-	"jinglesip/mapping"
 )
 
 // Each wait lasts 64*T1, so the calls share one test.
 func TestPeerThatFallsSilentLeavesNothingBehind(t *testing.T) {
 	s := newRig(t)
-	dial := func(user string) (*Leg, *peer.Dialog) {
-		l := s.Dial(Call{Peer: Peer{Trunk: "pbx"}, Callee: mapping.Address{User: user}, Caller: "alice", Offer: s.session}, s.events.Put)
-		return l, s.trunk.Called(t, "INVITE sip:"+user)
-	}
 
 	noAck := s.trunk.Dial(t, "sip:alice@gateway.test")
 	expectStatus(t, noAck.Final(noAck.Send("INVITE", s.session.SDP())), 200)
@@ -24,12 +19,12 @@ func TestPeerThatFallsSilentLeavesNothingBehind(t *testing.T) {
 	ringing := noPrack.Send("INVITE", s.session.SDP(), "Require: 100rel")
 	expectHeader(t, noPrack.Expect("SIP/2.0 180"), "Require", "100rel")
 
-	cancelled, noRefusal := dial("200")
+	cancelled, noRefusal := s.callTrunk(t, "200")
 	noRefusal.Reply(noRefusal.Invite, "180 Ringing", "")
 	cancelled.End(sip.StatusRequestTerminated, "")
 	noRefusal.Accept("CANCEL", "")
 
-	offering, noAnswer := dial("201")
+	offering, noAnswer := s.callTrunk(t, "201")
 	noAnswer.Reply(noAnswer.Invite, "200 OK", s.session.SDP())
 	noAnswer.Expect("ACK")
 	offering.Offer(s.session)

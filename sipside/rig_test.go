@@ -50,6 +50,13 @@ func newRig(t *testing.T) *rig {
 	return s
 }
 
+// callTrunk returns both ends of a call, once the trunk has the INVITE.
+func (s *rig) callTrunk(t *testing.T, user string) (*Leg, *peer.Dialog) {
+	t.Helper()
+	l := s.Dial(Call{Peer: Peer{Trunk: "pbx"}, Callee: mapping.Address{User: user}, Caller: "alice", Offer: s.session}, s.events.Put)
+	return l, s.trunk.Called(t, "INVITE sip:"+user)
+}
+
 func (s *rig) expectRefusals(t *testing.T, cause string, want float64) {
 	t.Helper()
 	if got := testutil.ToFloat64(s.metrics.refusals.WithLabelValues(cause)); got != want {

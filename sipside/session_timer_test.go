@@ -1,10 +1,6 @@
 package sipside
 
-import (
-	"testing"
-
-	"jinglesip/mapping"
-)
+import "testing"
 
 func TestSessionEndsWhenThePeerStopsRefreshing(t *testing.T) {
 	s := newRig(t)
@@ -27,8 +23,7 @@ func TestGatewayRefreshesByUpdateAndRaisesTheInterval(t *testing.T) {
 
 func TestGatewayRefreshesByAnUnchangedInvite(t *testing.T) {
 	s := newRig(t)
-	s.Dial(Call{Peer: Peer{Trunk: "pbx"}, Callee: mapping.Address{User: "200"}, Caller: "alice", Offer: s.session}, s.events.Put)
-	d := s.trunk.Called(t, "INVITE")
+	_, d := s.callTrunk(t, "200")
 	d.Reply(d.Invite, "200 OK", s.session.SDP(), "Session-Expires: 1;refresher=uac", "Require: timer")
 	d.Expect("ACK")
 	for range 2 {
