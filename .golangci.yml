@@ -34,20 +34,19 @@ linters:
             - {pkg: net/http, desc: mapping does no I/O}
             - {pkg: log, desc: mapping does no I/O}
         sides:
-          files: ["**/mapping/*.go", "**/component/*.go", "**/sipside/*.go", "**/relay/*.go", "**/store/*.go", "!$test"]
+          files: ["**/mapping/*.go", "**/component/*.go", "**/sipside/*.go", "**/relay/*.go", "**/store/*.go", "**/internal/base/**", "!$test"]
           deny:
             - {pkg: jinglesip/component, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/sipside, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/relay, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/store, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/internal/call, desc: imports run from the call to the sides}
-            - {pkg: jinglesip/internal/negotiate, desc: imports run from the call to the sides}
             - {pkg: jinglesip/internal/config, desc: each side has a Config of its own}
         xml: # translate only hands a decoder to mapping
-          files: ["!**/mapping/*.go", "!**/component/*.go", "!**/internal/xmltree/*.go", "!**/internal/translate/*.go", "!**/internal/testpeer/*.go", "!$test"]
+          files: ["!**/mapping/*.go", "!**/component/*.go", "!**/xmltree/*.go", "!**/internal/translate/*.go", "!**/internal/testpeer/*.go", "!$test"]
           deny:
             - {pkg: encoding/xml, desc: only mapping and component know XML}
-            - {pkg: jinglesip/internal/xmltree, desc: only mapping and component know XML}
+            - {pkg: jinglesip/internal/base/xmltree, desc: only mapping and component know XML}
         sip:
           files: ["!**/sipside/*.go"]
           deny:

@@ -15,8 +15,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/metric"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/metric"
 )
 
 // Config is what a Component needs.

@@ -9,7 +9,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"mellium.im/xmpp/disco"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

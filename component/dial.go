@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

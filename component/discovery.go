@@ -9,7 +9,7 @@ import (
 	"mellium.im/xmpp/disco/info"
 	"mellium.im/xmpp/stanza"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"mellium.im/xmpp/stanza"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/xmltree"
 )
 
 const (

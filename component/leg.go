@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

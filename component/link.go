@@ -17,8 +17,8 @@ import (
 	"mellium.im/xmpp/jid"
 	xmppstream "mellium.im/xmpp/stream"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/xmltree"
 )
 
 const (

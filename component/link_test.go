@@ -10,9 +10,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"jinglesip/internal/mailbox"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/xmltree"
 	peer "jinglesip/internal/testpeer"
-	"jinglesip/internal/xmltree"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

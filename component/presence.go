@@ -4,7 +4,7 @@ import (
 	"mellium.im/xmpp/disco"
 	"mellium.im/xmpp/stanza"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 const maxContactsPerUser = 1000

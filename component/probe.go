@@ -5,7 +5,7 @@ import (
 
 	"mellium.im/xmpp/stanza"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

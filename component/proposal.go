@@ -8,7 +8,7 @@ import (
 
 	"mellium.im/xmpp/stanza"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 

@@ -6,7 +6,7 @@ import (
 	"math"
 	"strings"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // candidateExtras pairs the extension attributes of a=candidate with their Jingle spelling. XEP-0176 lacks the last

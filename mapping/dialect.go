@@ -3,7 +3,7 @@ package mapping
 import (
 	"slices"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // Dialect is one of the ways in which Jingle has described RTP media.

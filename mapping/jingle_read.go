@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 const maxIdentifier = 256

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"encoding/xml"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // TokenReader streams the <jingle/> element in its dialect.

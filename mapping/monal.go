@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // Monal names format parameters after the fields of its SDP library: with underscores, the H.264 profile in decimal and

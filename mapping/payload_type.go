@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"strings"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // readPayloadTypes reads what the <payload-type/> elements of all dialects share, and lets the dialect add its own.

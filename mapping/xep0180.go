@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 const (

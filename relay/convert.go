@@ -3,7 +3,7 @@ package relay
 import (
 	"context"
 
-	"jinglesip/internal/transcode"
+	"jinglesip/internal/base/transcode"
 	"jinglesip/mapping"
 )
 

@@ -17,8 +17,9 @@ import (
 	"github.com/pion/dtls/v3"
 	"github.com/pion/srtp/v3"
 
-	"jinglesip/internal/udpio"
+	"jinglesip/internal/base/packetpipe"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 var fingerprintHashes = map[string]crypto.Hash{
@@ -38,7 +39,7 @@ func digest(hash string, certificate []byte) string {
 
 // handshake is a DTLS association, which is needed only for its keys.
 type handshake struct {
-	pipe   *udpio.Pipe
+	pipe   *packetpipe.Pipe
 	peer   atomic.Pointer[netip.AddrPort]
 	cancel context.CancelFunc
 
@@ -60,7 +61,7 @@ func (p *path) handleDTLS(d udpio.Datagram) {
 			p.dtls.peer.Store(&d.From)
 		}
 		p.dtls.heard = true
-		p.dtls.pipe.Deliver(d)
+		p.dtls.pipe.Deliver(d.Data, d.From)
 	}
 }
 
@@ -72,7 +73,7 @@ func (p *path) startDTLS() {
 	ctx, cancel := context.WithCancel(context.Background())
 	h, peer := &handshake{cancel: cancel, startedAt: p.session.now}, p.peer
 	h.peer.Store(&peer)
-	h.pipe = udpio.NewPipe(netip.AddrPortFrom(p.session.relay.bind[0], p.port), func(data []byte, _ netip.AddrPort) {
+	h.pipe = packetpipe.New(netip.AddrPortFrom(p.session.relay.bind[0], p.port), func(data []byte, _ netip.AddrPort) {
 		p.sendNow(data, *h.peer.Load())
 	})
 	p.dtls = h
@@ -109,7 +110,7 @@ func (p *path) startDTLS() {
 	})
 }
 
-func (p *path) shakeHands(ctx context.Context, pipe *udpio.Pipe, spec Link, peer netip.AddrPort) (conn *dtls.Conn, k keys, err error) {
+func (p *path) shakeHands(ctx context.Context, pipe *packetpipe.Pipe, spec Link, peer netip.AddrPort) (conn *dtls.Conn, k keys, err error) {
 	common := []dtls.Option{
 		dtls.WithCertificates(p.session.certificate), dtls.WithLoggerFactory(quiet), dtls.WithFlightInterval(100 * time.Millisecond),
 		dtls.WithSRTPProtectionProfiles(dtls.SRTP_AEAD_AES_128_GCM, dtls.SRTP_AEAD_AES_256_GCM,

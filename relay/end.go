@@ -6,7 +6,7 @@ import (
 
 	"github.com/pion/rtp"
 
-	"jinglesip/internal/transcode"
+	"jinglesip/internal/base/transcode"
 	"jinglesip/mapping"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/pion/rtp/codecs"
 
 	. "jinglesip/internal/testpeer"
-	"jinglesip/internal/udpio"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 var (

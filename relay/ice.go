@@ -13,8 +13,9 @@ import (
 	"github.com/pion/logging"
 	"github.com/pion/stun/v4"
 
-	"jinglesip/internal/udpio"
+	"jinglesip/internal/base/packetpipe"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 // connectTimeout is how long ICE, and then DTLS, may take.
@@ -45,11 +46,11 @@ type iceAgent struct {
 	checked []netip.AddrPort
 }
 
-type familyPipes [2]*udpio.Pipe
+type familyPipes [2]*packetpipe.Pipe
 
 func (pipes familyPipes) deliver(d udpio.Datagram) {
 	if p := pipes[family(d.From.Addr())]; p != nil {
-		p.Deliver(d)
+		p.Deliver(d.Data, d.From)
 	}
 }
 
@@ -161,7 +162,7 @@ func (p *path) startICE() (err error) {
 			continue
 		}
 		address := netip.AddrPortFrom(netip.MustParseAddr(c.Address), c.Port)
-		a.pipe[family(address.Addr())] = udpio.NewPipe(address, func(data []byte, to netip.AddrPort) {
+		a.pipe[family(address.Addr())] = packetpipe.New(address, func(data []byte, to netip.AddrPort) {
 			if p.allowed(to, spec.Signalling) {
 				p.sendNow(data, to)
 			}

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"time"
 
-	"jinglesip/internal/udpio"
+	"jinglesip/relay/internal/udpio"
 )
 
 // latch remembers where a party without ICE really sends from, which behind NAT is not what it signalled.

@@ -3,7 +3,7 @@ package relay
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/metric"
+	"jinglesip/internal/base/metric"
 )
 
 type dropCause uint8

@@ -8,8 +8,8 @@ import (
 
 	"github.com/pion/rtp"
 
-	"jinglesip/internal/udpio"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 // path is one port of a link, with its own peer address, ICE agent and keys.

@@ -21,9 +21,9 @@ import (
 	"github.com/pion/transport/v5/stdnet"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/netguard"
-	"jinglesip/internal/udpio"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 // Config is what a Relay needs.

@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"time"
 
-	"jinglesip/internal/udpio"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 // Session is the media of one call. It is safe for concurrent use, and none of its methods waits for the network.

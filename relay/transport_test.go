@@ -10,8 +10,8 @@ import (
 	"github.com/pion/rtp"
 
 	. "jinglesip/internal/testpeer"
-	"jinglesip/internal/udpio"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 var transports = map[string]MediaOptions{

@@ -16,7 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 )
 
 const (

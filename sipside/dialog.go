@@ -12,7 +12,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/mailbox"
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"golang.org/x/time/rate"
 
-	"jinglesip/internal/mailbox"
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"github.com/icholy/digest"
 
-	"jinglesip/internal/mailbox"
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
 )
 

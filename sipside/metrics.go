@@ -3,7 +3,7 @@ package sipside
 import (
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/metric"
+	"jinglesip/internal/base/metric"
 )
 
 // The causes of refusing a message or a connection.

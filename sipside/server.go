@@ -12,8 +12,8 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/netguard"
 )
 
 // Server is safe for concurrent use.

@@ -14,8 +14,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/netguard"
-	"jinglesip/internal/udpio"
+	"jinglesip/internal/base/netguard"
 )
 
 const (
@@ -74,7 +73,7 @@ func newTransport(s *Server) *transport {
 func (t *transport) listen() error {
 	config := new(net.ListenConfig)
 	if t.server.config.Floating {
-		config, t.local = udpio.ListenConfig(), append(t.local, t.server.config.Addresses...)
+		config, t.local = netguard.FloatingListener(), append(t.local, t.server.config.Addresses...)
 	}
 	for _, spec := range t.server.config.Listen {
 		l, version := &listener{Listener: spec}, "6"

@@ -12,8 +12,8 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/metric"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/metric"
 	"jinglesip/mapping"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/pressly/goose/v3"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/metric"
+	"jinglesip/internal/base/metric"
 	"jinglesip/migrations"
 )
 

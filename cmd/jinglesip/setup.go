@@ -8,8 +8,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"jinglesip/cmd/jinglesip/internal/doctor"
 	"jinglesip/internal/config"
-	"jinglesip/internal/doctor"
 	"jinglesip/mapping"
 )
 

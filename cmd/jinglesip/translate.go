@@ -5,7 +5,7 @@ import (
 	"io"
 	"os"
 
-	"jinglesip/internal/translate"
+	"jinglesip/cmd/jinglesip/internal/translate"
 )
 
 type translateCommand struct {

@@ -18,7 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/internal/report"
 	"jinglesip/store"
 )

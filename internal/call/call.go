@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"jinglesip/component"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/negotiate"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"jinglesip/component"
-	"jinglesip/internal/mailbox"
-	"jinglesip/internal/negotiate"
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/mapping"
 	"jinglesip/sipside"
 )

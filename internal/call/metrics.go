@@ -6,8 +6,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"jinglesip/internal/metric"
-	"jinglesip/internal/negotiate"
+	"jinglesip/internal/base/metric"
+	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/mapping"
 	"jinglesip/store"
 )

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"jinglesip/component"
+	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
-	"jinglesip/internal/negotiate"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"

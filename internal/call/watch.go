@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"jinglesip/internal/mailbox"
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 	"mellium.im/xmpp/jid"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 	"jinglesip/sipside"
 )

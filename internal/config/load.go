@@ -12,7 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"jinglesip/internal/textfile"
+	"jinglesip/internal/base/textfile"
 )
 
 // DefaultPath is where the packages put the file.

@@ -19,10 +19,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
 	"jinglesip/internal/admin"
+	"jinglesip/internal/base/metric"
+	"jinglesip/internal/base/transcode"
 	"jinglesip/internal/call"
 	"jinglesip/internal/config"
-	"jinglesip/internal/metric"
-	"jinglesip/internal/transcode"
 	"jinglesip/store"
 )
 

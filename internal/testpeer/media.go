@@ -14,8 +14,8 @@ import (
 	"github.com/pion/rtp"
 	"github.com/pion/srtp/v3"
 
-	"jinglesip/internal/netguard"
-	"jinglesip/internal/udpio"
+	"jinglesip/internal/base/netguard"
+	"jinglesip/internal/base/packetpipe"
 	"jinglesip/mapping"
 )
 
@@ -68,7 +68,7 @@ type port struct {
 	conn             *net.UDPConn
 	peer             netip.AddrPort
 	encrypt, decrypt *srtp.Context
-	handshake        *udpio.Pipe
+	handshake        *packetpipe.Pipe
 	checked          Inbox[struct{}]
 	stopped          chan struct{}
 }
@@ -83,7 +83,7 @@ func NewMedia(t T, ip string, options MediaOptions) *Media {
 		conn := Must(net.ListenPacket("udp", net.JoinHostPort(ip, "0")))(t).(*net.UDPConn)
 		_ = conn.SetReadBuffer(1 << 20)
 		p := &port{conn: conn, stopped: make(chan struct{})}
-		p.handshake = udpio.NewPipe(netguard.AddrPort(conn.LocalAddr()), func(data []byte, to netip.AddrPort) { _, _ = conn.WriteToUDPAddrPort(data, to) })
+		p.handshake = packetpipe.New(netguard.AddrPort(conn.LocalAddr()), func(data []byte, to netip.AddrPort) { _, _ = conn.WriteToUDPAddrPort(data, to) })
 		m.ports = append(m.ports, p)
 		go m.read(p)
 	}
@@ -195,7 +195,7 @@ func (m *Media) Tap() {
 
 func (m *Media) read(p *port) {
 	defer close(p.stopped)
-	buffer := make([]byte, udpio.MaxDatagram)
+	buffer := make([]byte, 16<<10)
 	for {
 		n, from, err := p.conn.ReadFromUDPAddrPort(buffer)
 		switch data := bytes.Clone(buffer[:max(n, 0)]); {
@@ -205,7 +205,7 @@ func (m *Media) read(p *port) {
 		case data[0] < 4:
 			m.handleSTUN(p, data, from)
 		case data[0] < 64:
-			p.handshake.Deliver(udpio.Datagram{Data: data, From: from})
+			p.handshake.Deliver(data, from)
 		default:
 			m.handleMedia(p, data)
 		}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/icholy/digest"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 )
 

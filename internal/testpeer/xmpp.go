@@ -14,7 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"jinglesip/internal/xmltree"
+	"jinglesip/internal/base/xmltree"
 )
 
 // Stanza is a parsed stanza. Its methods work on nil, so a test can reach into one without checks.

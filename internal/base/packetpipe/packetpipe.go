@@ -1,4 +1,5 @@
-package udpio
+// Package packetpipe lets a library that wants a socket of its own share a port with media.
+package packetpipe
 
 import (
 	"bytes"
@@ -9,27 +10,32 @@ import (
 
 	"github.com/pion/transport/v5/deadline"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 )
 
 // Pipe is the net.PacketConn through which pion's ICE or DTLS sees only its own packets of a shared port.
 type Pipe struct {
 	local    netip.AddrPort
 	write    func(data []byte, to netip.AddrPort)
-	incoming chan Datagram
+	incoming chan datagram
 	closed   *deadline.Deadline
 	deadline *deadline.Deadline
 }
 
-// NewPipe makes a pipe whose writes go to a function.
-func NewPipe(local netip.AddrPort, write func([]byte, netip.AddrPort)) *Pipe {
-	return &Pipe{local: local, write: write, incoming: make(chan Datagram, 32), closed: deadline.New(), deadline: deadline.New()}
+type datagram struct {
+	data []byte
+	from netip.AddrPort
+}
+
+// New makes a pipe whose writes go to a function.
+func New(local netip.AddrPort, write func([]byte, netip.AddrPort)) *Pipe {
+	return &Pipe{local: local, write: write, incoming: make(chan datagram, 32), closed: deadline.New(), deadline: deadline.New()}
 }
 
 // Deliver copies a datagram for the reader, and drops what that has no room for.
-func (p *Pipe) Deliver(d Datagram) {
+func (p *Pipe) Deliver(data []byte, from netip.AddrPort) {
 	select {
-	case p.incoming <- Datagram{Data: bytes.Clone(d.Data), From: d.From}:
+	case p.incoming <- datagram{data: bytes.Clone(data), from: from}:
 	default:
 	}
 }
@@ -38,7 +44,7 @@ func (p *Pipe) Deliver(d Datagram) {
 func (p *Pipe) ReadFrom(buffer []byte) (int, net.Addr, error) {
 	select {
 	case d := <-p.incoming:
-		return copy(buffer, d.Data), net.UDPAddrFromAddrPort(d.From), nil
+		return copy(buffer, d.data), net.UDPAddrFromAddrPort(d.from), nil
 	case <-p.closed.Done():
 		return 0, nil, net.ErrClosed
 	case <-p.deadline.Done():

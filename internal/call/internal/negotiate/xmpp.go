@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strconv"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )

@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"jinglesip/internal/textfile"
+	"jinglesip/internal/base/textfile"
 	"jinglesip/mapping"
 )
 

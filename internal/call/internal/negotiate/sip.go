@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"jinglesip/internal/netguard"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )

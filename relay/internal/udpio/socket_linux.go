@@ -11,6 +11,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"jinglesip/internal/base/netguard"
 )
 
 type socket struct {
@@ -24,16 +26,6 @@ type socket struct {
 	closed bool
 }
 
-// freeBind lets a socket bind a floating address that the machine does not hold yet.
-func freeBind(fd int) { _ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1) }
-
-// ListenConfig binds sockets also to a floating address that the machine does not hold yet.
-func ListenConfig() *net.ListenConfig {
-	return &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		return raw.Control(func(fd uintptr) { freeBind(int(fd)) })
-	}}
-}
-
 func bind(address netip.AddrPort) (*socket, error) {
 	family, name := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: address.Addr().As16(), Port: int(address.Port())})
 	if address.Addr().Is4() {
@@ -43,7 +35,7 @@ func bind(address netip.AddrPort) (*socket, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
-	freeBind(fd)
+	netguard.AllowFloating(fd)
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, socketBuffer) // the defaults will do
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer)
 	if family == unix.AF_INET6 {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"jinglesip/internal/transcode"
+	"jinglesip/internal/base/transcode"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )

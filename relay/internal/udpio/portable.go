@@ -6,6 +6,8 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+
+	"jinglesip/internal/base/netguard"
 )
 
 // NewPortable makes the poller that works on every system.
@@ -18,7 +20,7 @@ func (p *portablePoller) Listen(address netip.AddrPort, _ int, receiver Receiver
 	if address.Addr().Is4() {
 		network = "udp4"
 	}
-	conn, err := ListenConfig().ListenPacket(context.Background(), network, address.String())
+	conn, err := netguard.FloatingListener().ListenPacket(context.Background(), network, address.String())
 	if err != nil {
 		return nil, err
 	}

@@ -15,9 +15,9 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/admin"
+	"jinglesip/internal/base/netguard"
+	"jinglesip/internal/base/transcode"
 	"jinglesip/internal/config"
-	"jinglesip/internal/netguard"
-	"jinglesip/internal/transcode"
 	"jinglesip/sipside"
 	"jinglesip/store"
 )

@@ -1,0 +1,6 @@
+//go:build !linux
+
+package udpio
+
+// New makes the fastest poller that the system has.
+func New() Poller { return NewPortable() }
