@@ -106,6 +106,10 @@ const (
 	UnexpectedCodec
 	// ConversionFailed says that the converter of what the side sends has stopped, and will be started again.
 	ConversionFailed
+	// Adapted says that the relay has changed how it sends to the side, to suit the side's link.
+	Adapted
+	// Broken says that the session can carry no more media, so the call must end.
+	Broken
 )
 
 // Stats is what a session has measured on one side.

@@ -31,6 +31,10 @@ type Config struct {
 	// Addresses are announced to peers: one, or one of each family. One that this machine does not hold is taken to be
 	// the outside of a 1:1 NAT, unless Floating is set.
 	Addresses []netip.Addr
+	// Announced takes the place of Addresses where those may change, or where the machine is known by several. It is
+	// asked whenever they are needed, and must not block. Ports are then bound on all of the machine's addresses, in the
+	// families that Addresses has.
+	Announced func() []netip.Addr
 	// Floating says that the addresses move between machines. Nothing is sent while this machine lacks them.
 	Floating            bool
 	FirstPort, LastPort uint16
@@ -47,7 +51,7 @@ type Config struct {
 // Relay owns the media ports. It is safe for concurrent use.
 type Relay struct {
 	config      Config
-	bind        []netip.Addr // for each of config.Addresses
+	bind        []netip.Addr // one for each family
 	guard       netguard.Guard
 	poller      udpio.Poller
 	ports       *portPool
@@ -77,7 +81,8 @@ func New(config Config) (*Relay, error) {
 	}
 	for _, ip := range config.Addresses {
 		switch {
-		case config.Floating || netguard.Holds(ip):
+		case slices.ContainsFunc(r.bind, func(bound netip.Addr) bool { return bound.Is4() == ip.Is4() }):
+		case config.Announced == nil && (config.Floating || netguard.Holds(ip)):
 			r.bind = append(r.bind, ip)
 		case ip.Is4():
 			r.bind = append(r.bind, netip.IPv4Unspecified())
@@ -125,7 +130,12 @@ func (r *Relay) Close() {
 }
 
 // Addresses are the announced addresses.
-func (r *Relay) Addresses() []netip.Addr { return r.config.Addresses }
+func (r *Relay) Addresses() []netip.Addr {
+	if r.config.Announced != nil {
+		return r.config.Announced()
+	}
+	return r.config.Addresses
+}
 
 // CheckTarget says why a party that signals from an address may not have media sent to another.
 func (r *Relay) CheckTarget(target netip.AddrPort, signalling netip.Addr) error {
@@ -153,7 +163,7 @@ func (r *Relay) Present() bool { return !r.away.Load() }
 // Candidates are the ICE candidates of a port that Session.Open returned.
 func (r *Relay) Candidates(port uint16, rtcp bool) (list []mapping.Candidate) {
 	const hostPreference = 126 // RFC 8445, section 5.1.2.2
-	for i, ip := range r.config.Addresses {
+	for i, ip := range r.Addresses() {
 		for component := range uint8(2) {
 			if component == 0 || rtcp {
 				list = append(list, mapping.Candidate{

@@ -30,6 +30,8 @@ type Session struct {
 	ends      [4]*end // audio then video, each by Side
 	claims    []claim
 
+	reserveConversion func() (release func(), err error) // see AllowConversion
+
 	// These are fixed, or read without the lock.
 	notify      func(Event)
 	shard       int
@@ -175,6 +177,13 @@ func (s *Session) settle() {
 	for _, e := range s.ends {
 		e.settle()
 	}
+}
+
+// AllowConversion lets the session convert video that does not fit a party's link, also where the plan converts nothing.
+// The session calls reserve first, and release when it has stopped converting. It is locked meanwhile, so neither may
+// block or call back.
+func (s *Session) AllowConversion(reserve func() (release func(), err error)) {
+	s.do(func() { s.reserveConversion = reserve })
 }
 
 // RequestKeyframe gets the side a keyframe, as if it had asked by RTCP.

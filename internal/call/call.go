@@ -40,14 +40,16 @@ type call struct {
 	session *relay.Session
 	media   *negotiate.Media // in state
 
-	setup      setup
-	converting bool   // it holds one of the manager's conversions
-	offering   bool   // an offer to SIP is under way, or waits to be tried again
-	adding     string // the name of a content that the client has added, and that awaits an answer
-	dormant    bool   // resumed, and not yet saved again
-	stages     map[string]bool
-	told       map[mapping.Kind]string // what the timeline last said of each medium
-	watch      watch
+	conversion             conversionShare
+	releaseCodecConversion func() // nil unless the call converts because its ends share no codec
+
+	setup    setup
+	offering bool   // an offer to SIP is under way, or waits to be tried again
+	adding   string // the name of a content that the client has added, and that awaits an answer
+	dormant  bool   // resumed, and not yet saved again
+	stages   map[string]bool
+	told     map[mapping.Kind]string // what the timeline last said of each medium
+	watch    watch
 
 	deadline, retry, asking, saving mailbox.Timer
 }
@@ -80,6 +82,7 @@ func (m *Manager) newCall(record store.Record) *call {
 		stages: map[string]bool{}, told: map[mapping.Kind]string{},
 	}
 	c.state = state{Version: stateVersion, Media: negotiate.New(resources{c})}
+	c.conversion.manager = m
 	c.media = &c.state.Media
 	c.media.RequireEncryption = c.settings.Media.RequireEncryption
 	c.loop = mailbox.Start(func(stack string) {
@@ -135,9 +138,8 @@ func (c *call) advance() error {
 	c.answerAdded()
 	c.addContent()
 	c.offerToSIP()
-	if c.converting && c.answered() && !c.media.Converts() {
-		c.converting = false
-		c.manager.countConversions(-1)
+	if c.answered() && !c.media.Converts() {
+		c.stopConvertingCodecs()
 	}
 	if err := c.session.Apply(c.media.Plan()); err != nil {
 		return err
@@ -177,10 +179,10 @@ func (r resources) CheckTarget(target netip.AddrPort, signalling netip.Addr) err
 }
 
 func (r resources) CanConvert(reserve bool) error {
-	if r.converting {
-		return nil
+	if !reserve || r.releaseCodecConversion != nil {
+		return r.conversion.check()
 	}
-	err := r.manager.takeConversion(reserve)
-	r.converting = reserve && err == nil
+	var err error
+	r.releaseCodecConversion, err = r.conversion.reserve()
 	return err
 }

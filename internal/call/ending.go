@@ -158,9 +158,7 @@ func (c *call) leave() {
 	for _, timer := range []*mailbox.Timer{&c.deadline, &c.retry, &c.asking, &c.saving, &c.watch.timer} {
 		timer.Stop()
 	}
-	if c.converting {
-		c.manager.countConversions(-1)
-	}
+	c.stopConvertingCodecs()
 	c.manager.remove(c)
 	c.loop.Quit()
 }

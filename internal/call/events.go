@@ -113,6 +113,10 @@ func (c *call) onMedia(e relay.Event) {
 	case relay.UnexpectedCodec:
 		c.note("media", "the %s end sends %s, which was not chosen", side, e.Text)
 		c.media.Unexpected(e.Side, e.Kind)
+	case relay.Adapted:
+		c.note("media", "to the %s end: %s", side, e.Text)
+	case relay.Broken:
+		c.end(failure(mapping.ConnectivityError, e.Text))
 	case relay.ConversionFailed:
 		c.note("media", "the conversion of the %s end's %s is restarted: %s", side, e.Kind, cmp.Or(e.Text, "it has stopped"))
 	}

@@ -120,8 +120,9 @@ func (c *call) resume(data []byte) (err error) {
 	if c.session, err = m.config.Relay.Resume(c.state.Relay, c.media.Plan(), c.relayEvents); err != nil {
 		return err
 	}
-	if c.converting = c.media.Converts() && m.config.NoConversion == nil; c.converting {
-		m.countConversions(1) // a call that has its picture keeps it, also above a lowered limit
+	c.session.AllowConversion(c.conversion.reserve)
+	if c.media.Converts() && m.config.NoConversion == nil {
+		c.releaseCodecConversion = c.conversion.restore()
 	}
 	for k, kind := range kinds {
 		c.told[kind] = c.media.Streams[k].Why

@@ -77,6 +77,7 @@ func (c *call) begin(start func(), quotas ...quota) {
 			return
 		}
 		c.session = c.manager.config.Relay.NewSession(c.relayEvents)
+		c.session.AllowConversion(c.conversion.reserve)
 		c.log.Info("call started", "direction", c.record.Direction, "caller", c.record.Caller, "callee", c.record.Callee)
 		start()
 	})
