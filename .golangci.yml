@@ -36,10 +36,10 @@ linters:
         sides:
           files: ["**/mapping/*.go", "**/component/*.go", "**/sipside/*.go", "**/relay/*.go", "**/store/*.go", "**/internal/base/**", "!$test"]
           deny:
-            - {pkg: jinglesip/component, desc: the sides meet only in internal/call}
-            - {pkg: jinglesip/sipside, desc: the sides meet only in internal/call}
-            - {pkg: jinglesip/relay, desc: the sides meet only in internal/call}
-            - {pkg: jinglesip/store, desc: the sides meet only in internal/call}
+            - {pkg: jinglesip/component$, desc: the sides meet only in internal/call}
+            - {pkg: jinglesip/sipside$, desc: the sides meet only in internal/call}
+            - {pkg: jinglesip/relay$, desc: the sides meet only in internal/call}
+            - {pkg: jinglesip/store$, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/internal/call, desc: imports run from the call to the sides}
             - {pkg: jinglesip/internal/config, desc: each side has a Config of its own}
         xml: # translate only hands a decoder to mapping
