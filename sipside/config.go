@@ -21,6 +21,9 @@ type Config struct {
 	// Addresses are announced in Via and Contact by listeners that have no address of their own, or that are behind a
 	// 1:1 NAT: one, or one of each family.
 	Addresses []netip.Addr
+	// AddressFor, if set, chooses the address that a peer is told in Via, Contact and SDP. It must not block. Where it
+	// returns no valid address, Addresses apply.
+	AddressFor func(peer netip.Addr) netip.Addr
 	// Floating says that the addresses move between machines, and so are not those of a NAT while they are elsewhere.
 	Floating bool
 	// Realm is that of digest challenges.
@@ -84,7 +87,11 @@ type Peers struct {
 }
 
 // Phone is an account that registers here.
-type Phone struct{ User, Password string }
+type Phone struct {
+	User, Password string
+	// AuthUsername is the user of its digests, where that is not User.
+	AuthUsername string
+}
 
 // Trunk is a PBX, a proxy or a provider.
 type Trunk struct {
@@ -98,6 +105,10 @@ type Trunk struct {
 	CallerID string
 	// Probe is the time between OPTIONS requests, or zero for none.
 	Probe time.Duration
+	// AuthUsername is the user of its digests, where that is not Username.
+	AuthUsername string
+	// Proxy is the URI of an outbound proxy. With one, URI only names the domain. TrunkHost checks it too.
+	Proxy string
 }
 
 // TrunkHost checks a trunk's URI, and returns its host with any port.

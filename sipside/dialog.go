@@ -12,7 +12,6 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 )
 
@@ -40,6 +39,7 @@ type dialog struct {
 	Routes []string   `json:"routes,omitempty"`
 	Flow   flow       `json:"flow"`
 	Source netip.Addr `json:"source"` // of the message that made the dialog
+	Device netip.Addr `json:"device,omitzero"`
 
 	LocalSeq  uint32 `json:"local_seq"`
 	RemoteSeq uint32 `json:"remote_seq,omitempty"`
@@ -236,8 +236,8 @@ func (s *Server) retarget(d *dialog, m sip.Message, from flow) {
 // and with a version that rises when anything has changed (RFC 3264, section 8).
 func (s *Server) describe(d *dialog, session mapping.Session, to flow) content {
 	ip := session.IP
-	if !ip.IsValid() {
-		ip = netguard.SameFamily(s.config.Addresses, to.Remote.Addr())
+	if chosen := s.addressFor(to.Remote.Addr()); !ip.IsValid() || (s.config.AddressFor != nil && chosen.Is4() == ip.Is4()) {
+		ip = chosen
 	}
 	session.IP, session.Media = ip, slices.Clone(session.Media)
 	for i := range session.Media {

@@ -25,6 +25,11 @@ type Invite struct {
 	Callee      mapping.Address
 	// Offer is nil if the caller leaves the offer to the gateway.
 	Offer *mapping.Session
+	// Account is the trunk's Username, if the call came to the Contact that the trunk has registered. Callee is then
+	// whom the To header names, and Account is whom to ring if that is nobody here.
+	Account string
+	// Device is as in Event.
+	Device netip.Addr
 }
 
 func inviteKey(callID, fromTag, user string) string { return callID + "\n" + fromTag + "\n" + user }
@@ -35,12 +40,18 @@ func (s *Server) handleInvite(r *incoming) {
 		invite.Peer.Trunk = t.Name
 		invite.Caller, invite.DisplayName = identity(r)
 		if t.Register && invite.Callee.User == t.Username { // the number that was dialled is only in To
+			invite.Account = t.Username
 			invite.Callee.User = addressOf(r.To().Address).User
 		}
 	} else if user, ok := s.authenticate(r); ok {
 		invite.Peer.Phone, invite.Caller, invite.DisplayName = user, user, unquote(r.From().DisplayName)
 	} else {
 		return
+	}
+	if n := len(r.GetHeaders("Via")); n > 1 && s.trunkAt(invite.Source) != nil {
+		if via, ok := r.GetHeaders("Via")[n-1].(*sip.ViaHeader); ok {
+			invite.Device, _ = netip.ParseAddr(param(via.Params, "received"))
+		}
 	}
 	if r.tag = newToken(); !r.remember() {
 		return
@@ -70,12 +81,17 @@ func (s *Server) handleInvite(r *incoming) {
 	l := s.newLeg(dialog{
 		Peer: invite.Peer, CallID: r.CallID().Value(), LocalTag: r.tag, RemoteTag: param(r.From().Params, "tag"),
 		Local: "<" + r.To().Address.String() + ">", Remote: "<" + r.From().Address.String() + ">", User: invite.Callee.User,
-		Routes: values(r, "Record-Route"), Source: invite.Source, LocalSeq: rand.Uint32N(1 << 16), RemoteSeq: r.CSeq().SeqNo,
+		Routes: values(r, "Record-Route"), Source: invite.Source, Device: invite.Device, LocalSeq: rand.Uint32N(1 << 16), RemoteSeq: r.CSeq().SeqNo,
 	})
 	s.retarget(&l.dialog, r, r.replyFlow())
 	l.inviteKey, l.pending, l.pendingOffer, s.invites[key] = key, r, invite.Offer, l
 	r.tx.onCancel = func() {
-		l.emit(Event{Type: Ended, Status: sip.StatusRequestTerminated, Text: "the caller hung up before an answer"})
+		ended := Event{Type: Ended, Status: sip.StatusRequestTerminated, Text: "the caller hung up before an answer"}
+		if r.tx.elsewhere {
+			ended.AnsweredElsewhere = true
+			ended.Text = "the call was answered elsewhere"
+		}
+		l.emit(ended)
 		l.end(sip.StatusRequestTerminated, "")
 	}
 	l.register()

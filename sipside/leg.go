@@ -25,6 +25,11 @@ type Event struct {
 	Tone      mapping.Tone
 	Retry     time.Duration     // with Refused: when to offer again, or zero for never
 	Redirects []mapping.Address // with Ended. One that names the gateway has no host, and one that names the trunk has its name.
+	// Device is the address of the device behind a trusted proxy, as the proxy's Via reports it. Media may come from
+	// there. It is invalid for a peer that is not behind one.
+	Device netip.Addr
+	// AnsweredElsewhere comes with Ended when the caller gave up because another device took the call (RFC 3326).
+	AnsweredElsewhere bool
 }
 
 // EventType says what has happened.
@@ -110,6 +115,7 @@ func (l *Leg) do(f func()) {
 func (l *Leg) emit(e Event) {
 	if !l.ended {
 		e.Source = l.dialog.Source
+		e.Device = l.dialog.Device
 		l.notify(e)
 	}
 }

@@ -1,6 +1,7 @@
 package sipside
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -19,7 +20,9 @@ type login struct {
 	tries              int
 }
 
-func (t Trunk) login() login { return login{username: t.Username, password: t.Password} }
+func (t Trunk) login() login {
+	return login{username: cmp.Or(t.AuthUsername, t.Username), password: t.Password}
+}
 
 // answer reports whether the outcome is a challenge worth trying again for, with the headers that lines now gives.
 func (l *login) answer(o outcome, d draft) bool {

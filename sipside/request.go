@@ -75,6 +75,7 @@ func (s *Server) handleCancel(r *incoming, key string) {
 	r.tag = invite.request.tag
 	r.reply(sip.StatusOK)
 	if invite.status < 200 && invite.onCancel != nil {
+		invite.elsewhere = slices.Contains(tokens(r, "Reason"), "cause=200")
 		invite.onCancel()
 	}
 }

@@ -97,6 +97,28 @@ func (s *Server) setPeers(peers Peers) {
 	s.dropUnknownPhones()
 }
 
+// SetAddresses replaces Config.Addresses when the public address has changed, and has the trunks register again.
+// Config.AddressFor must already give the new address.
+func (s *Server) SetAddresses(addresses []netip.Addr) {
+	s.loop.Post(func() {
+		s.config.Addresses = addresses
+		for _, t := range s.trunks {
+			if t.Register {
+				t.register()
+			}
+		}
+	})
+}
+
+func (s *Server) addressFor(peer netip.Addr) netip.Addr {
+	if s.config.AddressFor != nil {
+		if ip := s.config.AddressFor(peer); ip.IsValid() {
+			return ip
+		}
+	}
+	return netguard.SameFamily(s.config.Addresses, peer)
+}
+
 // SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
 func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }
 

@@ -142,6 +142,7 @@ type serverTransaction struct {
 	status       int // of the last response
 	onCancel     func()
 	acknowledged bool
+	elsewhere    bool // its CANCEL says that another device has answered
 }
 
 // absorb takes a retransmission, or the ACK of a refusal.

@@ -177,7 +177,7 @@ func (t *transport) listenerFor(f flow) *listener {
 // announced is the gateway's address in Via and Contact, for a peer.
 func (t *transport) announced(f flow) netip.AddrPort {
 	remote := f.Remote.Addr()
-	ip, port := netguard.SameFamily(t.server.config.Addresses, remote), uint16(sip.DefaultPort(f.Transport))
+	ip, port := t.server.addressFor(remote), uint16(sip.DefaultPort(f.Transport))
 	behindNAT := ip.Is4() == remote.Is4() && !slices.Contains(t.local, ip) && !ip.IsLoopback()
 	l := t.listenerFor(f)
 	if l != nil {
