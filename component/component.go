@@ -70,6 +70,7 @@ type Component struct {
 	legs      map[pair][]*Leg
 	roster    roster
 	devices   devices
+	pstn      bool // a trunk takes telephone numbers
 }
 
 // New makes a component, which needs Start.
@@ -106,6 +107,12 @@ func (c *Component) Drop() {
 			c.stream.finish()
 		}
 	})
+}
+
+// SetPSTN says whether a trunk takes telephone numbers. The domain then shows itself as a gateway to the telephone
+// network, which Cheogram's dialler looks for. It may be called at any time, also before Start.
+func (c *Component) SetPSTN(takesNumbers bool) {
+	c.loop.Post(func() { c.pstn = takesNumbers })
 }
 
 // Leave shows every contact as offline.

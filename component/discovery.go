@@ -66,6 +66,9 @@ func (c *Component) describe(s received, node string) {
 	}
 	query, identity := xmltree.New(disco.NSInfo, "query", "node", node), described.Identity[0]
 	query.Add(xmltree.New("", "identity", "category", identity.Category, "type", identity.Type, "name", identity.Name))
+	if s.to.local() == "" && c.pstn {
+		query.Add(xmltree.New("", "identity", "category", "gateway", "type", "pstn", "name", identity.Name))
+	}
 	for _, feature := range described.Features {
 		query.Add(xmltree.New("", "feature", "var", feature.Var))
 	}

@@ -170,6 +170,20 @@ func (l *Leg) note(format string, args ...any) {
 // End hangs up, in whichever way the state of the call demands.
 func (l *Leg) End(reason mapping.Reason) { l.do(func() { l.end(reason) }) }
 
+// EndAnsweredElsewhere stops the ringing of a call that somebody else has answered on the SIP side.
+func (l *Leg) EndAnsweredElsewhere() {
+	l.End(mapping.Reason{Condition: mapping.Cancel, Text: "answered elsewhere"})
+}
+
+// Say sends the user one chat line from the contact. Unlike the other methods it also works after the leg has ended,
+// so that it can explain a refusal. It does nothing until a device has called or answered.
+func (l *Leg) Say(line string) {
+	l.component.loop.Post(func() {
+		body := xmltree.New("", "body").WithText(mapping.Printable(line))
+		l.component.send(newStanza("message", "chat", l.state.Local, l.state.Peer, body).Set("id", newID()))
+	})
+}
+
 // fail ends the call for a cause of the leg's own.
 func (l *Leg) fail(reason mapping.Reason) {
 	l.emit(Event{Type: Ended, Reason: reason, Text: reason.Text})

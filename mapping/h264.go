@@ -118,6 +118,18 @@ func (c Codec) ForClients() Codec {
 	return c.Towards(known)
 }
 
+// ConstrainedHigh returns a High-profile H.264 codec spelled as Constrained High (640c), which is the only High profile
+// that mobile clients know. It fails for any other codec, and for one that is spelled so already.
+func (c Codec) ConstrainedHigh() (Codec, bool) {
+	const high, constrained = 0x64, 0x0c
+	profile, _ := c.h264Profile()
+	if !c.Is(H264) || profile.idc != high || profile.constraints == constrained {
+		return Codec{}, false
+	}
+	profile.constraints = constrained
+	return c.withParam(h264ProfileParam, profile.String()), true
+}
+
 // InModeOf returns an H.264 codec with the packetization mode of another.
 func (c Codec) InModeOf(other Codec) Codec {
 	return c.withParam(h264ModeParam, strconv.Itoa(other.PacketizationMode()))

@@ -205,7 +205,7 @@ func (m *Media) readTransport(a sdp.Attribute) bool {
 		t.RTCPPort, t.RTCPIP = number[uint16](fields[0]), parseIP(fields[len(fields)-1])
 	case a.Key == "crypto" && len(fields) >= 3:
 		m.Crypto = append(m.Crypto, Crypto{
-			Tag: number[uint32](fields[0]), Suite: fields[1], KeyParams: fields[2], SessionParams: strings.Join(fields[3:], " "),
+			Tag: number[uint32](fields[0]), Suite: strings.ToUpper(fields[1]), KeyParams: fields[2], SessionParams: strings.Join(fields[3:], " "),
 		})
 	case a.Key == "candidate":
 		if c, ok := parseCandidate(fields); ok {

@@ -134,7 +134,7 @@ func TestKeys(t *testing.T) {
 	}
 	for _, bad := range []Crypto{
 		{Suite: "F8_128_HMAC_SHA1_80", KeyParams: good.KeyParams}, {Suite: SuiteGCM128, KeyParams: good.KeyParams},
-		{Suite: SuiteCM80, KeyParams: good.KeyParams + "|2^20|1:4"}, {Suite: SuiteCM80, KeyParams: good.KeyParams, SessionParams: "UNENCRYPTED_SRTP"},
+		{Suite: SuiteCM80, KeyParams: good.KeyParams + "|2^20|256:1"}, {Suite: SuiteCM80, KeyParams: good.KeyParams, SessionParams: "UNENCRYPTED_SRTP"},
 	} {
 		if _, _, err := bad.Key(); err == nil || strings.Contains(err.Error(), good.KeyParams[7:]) {
 			t.Errorf("%s %s gives %v", bad.Suite, bad.SessionParams, err)

@@ -1,12 +1,6 @@
 package mapping
 
-import (
-	"crypto/rand"
-	"encoding/base64"
-	"fmt"
-	"net/netip"
-	"strings"
-)
+import "net/netip"
 
 // Transport says where a party takes media, and how it proves who it is.
 type Transport struct {
@@ -70,55 +64,3 @@ const (
 	Active  Setup = "active"
 	Passive Setup = "passive"
 )
-
-// Crypto is an SDES key (RFC 4568).
-type Crypto struct {
-	Tag           uint32 `json:"tag"`
-	Suite         string `json:"suite"`
-	KeyParams     string `json:"key_params"`
-	SessionParams string `json:"session_params,omitempty"`
-}
-
-// The SDES suites that the gateway speaks.
-const (
-	SuiteGCM128 = "AEAD_AES_128_GCM"
-	SuiteGCM256 = "AEAD_AES_256_GCM"
-	SuiteCM80   = "AES_CM_128_HMAC_SHA1_80"
-	SuiteCM32   = "AES_CM_128_HMAC_SHA1_32"
-)
-
-var suiteSizes = map[string]struct{ key, salt int }{
-	SuiteGCM128: {16, 12},
-	SuiteGCM256: {32, 12},
-	SuiteCM80:   {16, 14},
-	SuiteCM32:   {16, 14},
-}
-
-// NewCrypto makes a random key for one of the suites above.
-func NewCrypto(tag uint32, suite string) Crypto {
-	size := suiteSizes[suite]
-	material := make([]byte, size.key+size.salt)
-	_, _ = rand.Read(material) // it never fails
-	return Crypto{Tag: tag, Suite: suite, KeyParams: "inline:" + base64.StdEncoding.EncodeToString(material)}
-}
-
-// Key returns the master key and salt, or says why the gateway cannot use them. The error never holds the key.
-func (c Crypto) Key() (key, salt []byte, err error) {
-	size, known := suiteSizes[c.Suite]
-	if !known {
-		return nil, nil, fmt.Errorf("the SDES suite %q is not supported", c.Suite)
-	}
-	inline, ok := strings.CutPrefix(c.KeyParams, "inline:")
-	encoded, lifetime, _ := strings.Cut(inline, "|")
-	if strings.ContainsAny(lifetime, ":;") || strings.Contains(c.SessionParams, "UN") || strings.Contains(c.SessionParams, "KDR") {
-		return nil, nil, fmt.Errorf("the %s key needs an MKI, a derivation rate or unprotected packets", c.Suite)
-	}
-	material, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(encoded, "="))
-	if !ok || err != nil || len(material) != size.key+size.salt {
-		return nil, nil, fmt.Errorf("the %s key is not %d bytes of inline base64", c.Suite, size.key+size.salt)
-	}
-	return material[:size.key], material[size.key:], nil
-}
-
-// String leaves the key out, so that it reaches no log.
-func (c Crypto) String() string { return c.Suite }

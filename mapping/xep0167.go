@@ -52,7 +52,7 @@ func readRTPDescription(content *xmltree.Element, author Role, m *Media) error {
 	encryption := d.Child("encryption")
 	for e := range encryption.All("crypto") {
 		m.Crypto = append(m.Crypto, Crypto{
-			Tag: number[uint32](e.Attr("tag")), Suite: word(e.Attr("crypto-suite"), ""),
+			Tag: number[uint32](e.Attr("tag")), Suite: strings.ToUpper(word(e.Attr("crypto-suite"), "")),
 			KeyParams: word(e.Attr("key-params"), ""), SessionParams: Printable(e.Attr("session-params")),
 		})
 	}
