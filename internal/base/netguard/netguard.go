@@ -6,12 +6,15 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
+	"time"
 )
 
 // Guard keeps signalling from aiming packets at the gateway itself or at addresses that no peer can have.
 type Guard struct {
-	announced, local []netip.Addr
-	own              []Ports
+	announced []netip.Addr
+	announces func(netip.Addr) bool // may be nil
+	own       []Ports
 }
 
 // Ports is a range on which the gateway listens, at an address that may be unspecified.
@@ -21,14 +24,35 @@ type Ports struct {
 }
 
 // New makes a guard for a gateway that announces the given addresses.
-func New(announced []netip.Addr, own []Ports) Guard { return Guard{announced, Local(), own} }
+func New(announced []netip.Addr, own []Ports) Guard { return Guard{announced: announced, own: own} }
+
+// Following returns a guard for announced addresses that change. It asks announces whether an address is now one of them.
+func (g Guard) Following(announces func(netip.Addr) bool) Guard {
+	g.announces = announces
+	return g
+}
+
+func (g Guard) isAnnounced(ip netip.Addr) bool {
+	if g.announces != nil {
+		return g.announces(ip)
+	}
+	return slices.Contains(g.announced, ip)
+}
 
 // isOwn leaves room for a PBX that has the same port on another address of this machine.
 func (g Guard) isOwn(ip netip.Addr, port uint16) bool {
-	return slices.ContainsFunc(g.own, func(p Ports) bool {
-		return p.First <= port && port <= p.Last && (ip == p.IP || slices.Contains(g.announced, ip) ||
-			p.IP.IsUnspecified() && (ip.IsLoopback() || slices.Contains(g.local, ip)))
-	})
+	for _, p := range g.own {
+		if port < p.First || port > p.Last {
+			continue
+		}
+		if ip == p.IP || g.isAnnounced(ip) {
+			return true
+		}
+		if p.IP.IsUnspecified() && HoldsLately(ip) {
+			return true
+		}
+	}
+	return false
 }
 
 // Check says why a peer that signals from the given address may not name the target. The source may be unknown.
@@ -58,6 +82,24 @@ func Local() (list []netip.Addr) {
 
 // Holds reports whether this machine has the address now.
 func Holds(ip netip.Addr) bool { return ip.IsLoopback() || slices.Contains(Local(), ip) }
+
+// listing is the result of Local at some time.
+type listing struct {
+	addresses []netip.Addr
+	at        time.Time
+}
+
+var lastListing atomic.Pointer[listing]
+
+// HoldsLately is Holds by a list that may be a second old. It is cheap enough to ask for every message.
+func HoldsLately(ip netip.Addr) bool {
+	last := lastListing.Load()
+	if last == nil || time.Since(last.at).Abs() > time.Second {
+		last = &listing{addresses: Local(), at: time.Now()}
+		lastListing.Store(last)
+	}
+	return ip.IsLoopback() || slices.Contains(last.addresses, ip)
+}
 
 // SourceFor is the local address from which the machine would send to ip. Nothing is sent.
 func SourceFor(ip netip.Addr) (netip.Addr, error) {
