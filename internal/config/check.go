@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/text/unicode/norm"
 	"mellium.im/xmpp/jid"
@@ -49,8 +50,8 @@ func (l *loader) complete() error {
 	c, config := &checker{loader: l}, &l.config
 	c.xmpp(&config.XMPP)
 	c.media(&config.Media)
-	c.sip(&config.SIP)
 	c.extensions()
+	c.sip(&config.SIP)
 	_, _, err := net.SplitHostPort(config.HTTP.Listen)
 	c.require(err == nil, "http.listen", `must be an address and a port, such as "127.0.0.1:9471"`)
 	c.require(config.Log.Format == "text" || config.Log.Format == "json", "log.format", `must be "text" or "json"`)
@@ -154,6 +155,7 @@ func (c *checker) sip(s *SIP) {
 		taken[lower] = true
 		c.peer(key, &p.Peer)
 	}
+	c.logins(s.Phones)
 	clear(taken)
 	for i := range s.Trunks {
 		t, key := &s.Trunks[i], fmt.Sprint("sip.trunks.", i)
@@ -169,6 +171,8 @@ func (c *checker) sip(s *SIP) {
 			c.require(err == nil, key+".patterns", `has %q, which is not a pattern such as "0*" or "1[0-9][0-9]"`, pattern)
 		}
 		c.peer(key, &t.Peer)
+		c.proxy(key+".proxy", &t.Proxy)
+		c.require(t.AuthUsername == "" || t.Username != "", key+".auth_username", "needs username and password")
 	}
 }
 
@@ -183,6 +187,59 @@ func (c *checker) peer(key string, p *Peer) {
 	c.require(p.Users == nil || len(p.Users) > 0, key+".users", "is empty: list some, or leave it out for all users")
 	for i, user := range p.Users {
 		p.Users[i] = c.user(key+".users", user)
+	}
+	p.AuthUsername = strings.TrimSpace(p.AuthUsername)
+	c.require(fitsInQuotes(p.AuthUsername), key+".auth_username", "must have no quotes, backslashes or line breaks")
+	c.defaultCallee(key+".default_callee", &p.DefaultCallee)
+	c.codecs(key+".codecs", p.Codecs)
+}
+
+// fitsInQuotes reports whether text can stand in a quoted string of a SIP header without escapes.
+func fitsInQuotes(text string) bool {
+	return !strings.ContainsAny(text, `"\`) && !strings.ContainsFunc(text, unicode.IsControl)
+}
+
+// logins checks that no phone logs in under the name of another.
+func (c *checker) logins(phones []Phone) {
+	owners := map[string]string{}
+	for _, p := range phones {
+		owners[strings.ToLower(p.User)] = p.User
+	}
+	for i, p := range phones {
+		if p.AuthUsername == "" {
+			continue
+		}
+		login := strings.ToLower(p.AuthUsername)
+		owner, taken := owners[login]
+		c.require(!taken || owner == p.User, fmt.Sprint("sip.phones.", i, ".auth_username"), "is taken by the phone %q", owner)
+		owners[login] = p.User
+	}
+}
+
+// proxy also takes a bare host, which is how providers name their outbound proxies.
+func (c *checker) proxy(key string, uri *string) {
+	*uri = strings.TrimSpace(*uri)
+	if *uri == "" {
+		return
+	}
+	if !hasScheme.MatchString(*uri) {
+		*uri = "sip:" + *uri
+	}
+	_, err := sipside.TrunkHost(*uri)
+	c.require(err == nil, key, "is wrong: %v", err)
+}
+
+var hasScheme = regexp.MustCompile(`(?i)^(sips?:|\w+://)`)
+
+func (c *checker) defaultCallee(key string, callee *string) {
+	*callee = norm.NFC.String(strings.ToLower(strings.TrimSpace(*callee)))
+	switch {
+	case *callee == "" || c.config.Extensions[*callee] != nil:
+	case strings.Contains(*callee, "@"):
+		*callee = c.user(key, *callee)
+	default:
+		_, err := jid.New(*callee, "example.org", "")
+		c.require(err == nil, key, `must be an extension or a user, such as "100" or "alice", not %q`, *callee)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -106,6 +107,13 @@ type Peer struct {
 	Encryption mapping.Encryption `key:"encryption"`
 	RTCPMux    bool               `key:"rtcp_mux"`
 	DTMF       string             `key:"dtmf"`
+	// AuthUsername is the user name in digests. If it is empty, the account's name is used.
+	AuthUsername string `key:"auth_username"`
+	// DefaultCallee is dialled for a call from this peer that names nobody. It is written as the user part of a SIP URI
+	// would be: an extension, a user's name, a bare JID or "echo".
+	DefaultCallee string `key:"default_callee"`
+	// Codecs are the names of the codecs that the peer is offered, in order. Nil leaves the offer as it is.
+	Codecs []string `key:"codecs"`
 }
 
 // DTMFByInfo is the value of Peer.DTMF for a peer that takes keys only by SIP INFO.
@@ -122,6 +130,7 @@ type Phone struct {
 type Trunk struct {
 	Name     string         `key:"name"`
 	URI      string         `key:"uri"`
+	Proxy    string         `key:"proxy"`
 	Trust    []netip.Prefix `key:"trust"`
 	Username string         `key:"username"`
 	Password string         `key:"password"`
@@ -139,7 +148,7 @@ const defaultProbe = 30 * time.Second
 func defaults() Config {
 	everywhere := netip.AddrPortFrom(netip.IPv4Unspecified(), 5060)
 	return Config{
-		Media: Media{Ports: PortRange{20000, 29999}, Timeout: 30 * time.Second, FFmpeg: "ffmpeg", MaxConversions: 4},
+		Media: Media{Ports: PortRange{20000, 29999}, Timeout: 30 * time.Second, FFmpeg: "ffmpeg", MaxConversions: defaultConversions()},
 		Store: Store{Retention: 90 * 24 * time.Hour},
 		HTTP:  HTTP{Listen: "127.0.0.1:9471"},
 		Log:   Log{Level: slog.LevelInfo, Format: "text"},
@@ -150,6 +159,13 @@ func defaults() Config {
 		},
 	}
 }
+
+// defaultConversions is two for each core that the process may use, and at least four.
+func defaultConversions() int { return max(4, 2*usableCores) }
+
+// usableCores is read at the start, before the server raises GOMAXPROCS for its media workers. The runtime has by then
+// applied the process's CPU affinity and its cgroup's limit.
+var usableCores = runtime.GOMAXPROCS(0)
 
 // defaultDataDir is systemd's state directory, or the XDG one.
 func defaultDataDir() string {

@@ -85,6 +85,41 @@ func TestFaultsNameTheLineAndTheCause(t *testing.T) {
 	}
 }
 
+const (
+	door = "[[sip.phones]]\nuser = \"door\"\npassword = \"p\"\n"
+	pbx  = "[[sip.trunks]]\nname = \"pbx\"\nuri = \"sip:pbx.example\"\n"
+)
+
+func TestPeerSettingsGetOneSpelling(t *testing.T) {
+	c := peer.Must(load(t, minimal+pbx+`proxy = "edge.example:5070"
+default_callee = "Alice@Example.org"
+codecs = ["alaw", "G.722", "OPUS", "h.264"]`))(t)
+	trunk := c.SIP.Trunks[0]
+	got := []any{trunk.Proxy, trunk.DefaultCallee, trunk.Codecs}
+	want := []any{"sip:edge.example:5070", "alice@example.org", []string{"PCMA", "G722", "opus", "H264"}}
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, not %v", got, want)
+	}
+}
+
+func TestWrongPeerSettingsAreNamed(t *testing.T) {
+	for _, c := range []struct{ text, want string }{
+		{door + `codecs = ["PCMAA"]`, `line 11: sip.phones.codecs has "PCMAA", which is none of opus,`},
+		{door + `codecs = ["PCMA", "alaw"]`, "has PCMA twice"},
+		{door + `codecs = []`, "sip.phones.codecs is empty"},
+		{door + `default_callee = "al@example.com"`, "not a bare JID in xmpp.user_domains"},
+		{door + `default_callee = "front door"`, "must be an extension or a user"},
+		{door + `auth_username = "a\r\nVia: b"`, "must have no quotes"},
+		{door + strings.Replace(door, "door", "gate", 1) + `auth_username = "Door"`, `is taken by the phone "door"`},
+		{pbx + `auth_username = "k7"`, "needs username and password"},
+		{pbx + `proxy = "http://edge.example"`, "line 11: sip.trunks.proxy is wrong"},
+	} {
+		if _, err := load(t, minimal+c.text); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%q gives %v, not %q", c.text, err, c.want)
+		}
+	}
+}
+
 func TestEnvironmentWinsOverTheFile(t *testing.T) {
 	c := peer.Must(load(t, minimal, "JINGLESIP_XMPP_SECRET=a b", "JINGLESIP_XMPP_USER_DOMAINS=a.example,b.example", "JINGLESIP_STORE_RETENTION=7d", "JINGLESIP_CONFIG=x",
 		"JINGLESIP_SIP_PHONES_0_USER=door", "JINGLESIP_SIP_PHONES_0_PASSWORD=007", "JINGLESIP_EXTENSIONS_100=al@b.example"))(t)
@@ -113,6 +148,7 @@ func TestReloadRefusesWhatNeedsARestart(t *testing.T) {
 func TestExampleShowsTheDefaults(t *testing.T) {
 	text := regexp.MustCompile(`(?m)^#(\S)`).ReplaceAllString(peer.Must(NewExample("example.org", "127.0.0.1:5347"))(t).File(), "$1")
 	got, want := peer.Must(load(t, text))(t), defaults()
+	want.Media.MaxConversions = 4 // the default depends on the machine
 	want.Media.Address, want.SIP.Phones, want.SIP.Trunks = got.Media.Address, got.SIP.Phones, got.SIP.Trunks
 	if !reflect.DeepEqual([]any{got.Media, got.Calls, got.SIP, got.Store.Retention, got.HTTP.Listen}, []any{want.Media, want.Calls, want.SIP, want.Store.Retention, want.HTTP.Listen}) {
 		t.Errorf("the example has %+v, and the defaults are %+v", got, want)

@@ -72,7 +72,7 @@ func Run(options Options) error {
 		g.ffmpeg, g.noConversion = transcode.Find(g.Settings.Media.FFmpeg)
 	}
 	if g.noConversion != nil {
-		g.Logger.Warn("ends that share no video codec will have sound only", "cause", g.noConversion)
+		g.Logger.Warn("nothing can be converted: ends that share no video codec get sound only, and a narrow link gets only keyframes", "cause", g.noConversion)
 	}
 	listener, err := net.Listen("tcp", g.Settings.HTTP.Listen)
 	if err != nil {

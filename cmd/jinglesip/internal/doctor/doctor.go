@@ -174,7 +174,7 @@ func (d doctor) conversion() {
 	if d.settings.Media.MaxConversions == 0 {
 		d.say(OK, "conversion", "off, since media.max_conversions is 0")
 	} else if path, err := transcode.Find(d.settings.Media.FFmpeg); err != nil {
-		d.say(Warning, "conversion", "off, since %v: install ffmpeg, or H.264 phones and VP8 clients will have sound only", err)
+		d.say(Warning, "conversion", "off, since %v: install ffmpeg, or H.264 phones and VP8 clients will have sound only, and a client on a narrow link only keyframes", err)
 	} else {
 		d.say(OK, "conversion", "on, with %s, for up to %d calls", path, d.settings.Media.MaxConversions)
 	}
