@@ -10,6 +10,7 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/base/mailbox"
+	"jinglesip/internal/base/netguard"
 	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
 	"jinglesip/mapping"
@@ -168,7 +169,13 @@ type resources struct{ *call }
 
 func (r resources) Open(rtcp bool) (uint16, error)   { return r.session.Open(rtcp) }
 func (r resources) Fingerprint() mapping.Fingerprint { return r.session.Fingerprint() }
-func (r resources) Addresses() []netip.Addr          { return r.manager.config.Relay.Addresses() }
+
+func (r resources) AddressFor(peer netip.Addr) netip.Addr {
+	if addressFor := r.manager.config.AddressFor; addressFor != nil {
+		return addressFor(peer)
+	}
+	return netguard.SameFamily(r.manager.config.Relay.Addresses(), peer)
+}
 
 func (r resources) Candidates(port uint16, rtcp bool) []mapping.Candidate {
 	return r.manager.config.Relay.Candidates(port, rtcp)

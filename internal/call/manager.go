@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -77,6 +78,9 @@ type Config struct {
 	Networks Networks
 	Relay    *relay.Relay
 	Store    Store
+	// AddressFor returns the gateway's address as a peer at the given address can reach it. It must not block. Nil
+	// stands for the relay's first address of the peer's family.
+	AddressFor func(peer netip.Addr) netip.Addr
 	// NoConversion says why codecs cannot be converted, or is nil.
 	NoConversion error
 	Logger       *slog.Logger

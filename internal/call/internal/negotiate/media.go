@@ -22,7 +22,7 @@ var kinds = [2]mapping.Kind{mapping.Audio, mapping.Video}
 type Resources interface {
 	Open(rtcp bool) (port uint16, err error)
 	Fingerprint() mapping.Fingerprint
-	Addresses() []netip.Addr
+	AddressFor(peer netip.Addr) netip.Addr
 	Candidates(port uint16, rtcp bool) []mapping.Candidate
 	// CheckTarget says why a party may not have media sent to an address.
 	CheckTarget(target netip.AddrPort, signalling netip.Addr) error

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )
@@ -225,7 +224,7 @@ func (m *Media) AnswerSIP(offer mapping.Session, source netip.Addr) (answer mapp
 			if theirs := m.remote(relay.SIP, k); theirs == &offer.Media[i] && m.SIP.Codecs[k].Name != "" {
 				line, err = m.answerLineToSIP(k, theirs, links[k])
 				if !theirs.Transport.IP.IsUnspecified() {
-					answer.IP = netguard.SameFamily(m.Addresses(), theirs.Transport.IP)
+					answer.IP = m.AddressFor(theirs.Transport.IP)
 				}
 			}
 		}

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 
-	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 )
@@ -32,7 +31,7 @@ func (m *Media) clientLine(k int, name string, ice, mux bool, peer netip.Addr) (
 	}}}}
 	if ice {
 		line.Transport = mapping.Transport{ICE: true, Ufrag: m.Ufrag, Pwd: m.Pwd, Candidates: m.Candidates(port, !mux)}
-	} else if line.Transport = (mapping.Transport{IP: netguard.SameFamily(m.Addresses(), peer), Port: port}); !mux {
+	} else if line.Transport = (mapping.Transport{IP: m.AddressFor(peer), Port: port}); !mux {
 		line.Transport.RTCPPort = port + 1
 	}
 	return line, err
