@@ -27,7 +27,7 @@ type Plan struct {
 	// Links are the ports to keep open. Those of the session that are not listed are closed.
 	Links        []Link
 	Audio, Video Stream
-	// Echo sends each side's media back to it.
+	// Echo is short for FromSameSide in both streams.
 	Echo bool
 }
 
@@ -43,6 +43,10 @@ type Link struct {
 	// Signalling is where the party's signalling comes from, if that is known. Without ICE, media is taken only from
 	// there or from the address in Remote.
 	Signalling netip.Addr
+	// Origin is the party's own address, where a trusted proxy has reported one. Media is taken from there too.
+	Origin netip.Addr
+	// Exchanges counts the offers and answers that the party has completed. Some parties start DTLS anew after each.
+	Exchanges int
 
 	// Ufrag and Pwd are the gateway's credentials, and turn ICE on. New ones on either side restart it.
 	Ufrag, Pwd  string
@@ -59,7 +63,19 @@ type Stream struct {
 	Ends [2]End // by Side
 	// Convert allows packets that the other end cannot take as they are to be converted.
 	Convert bool
+	Source  Source
 }
+
+// Source says where the media that a party is sent comes from.
+type Source uint8
+
+// The sources.
+const (
+	// FromOtherSide is an ordinary call.
+	FromOtherSide Source = iota
+	// FromSameSide sends each party its own media back.
+	FromSameSide
+)
 
 // End is one party's part in a stream.
 type End struct {

@@ -5,6 +5,7 @@
 package relay
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -41,7 +43,13 @@ type Config struct {
 	// Reserved are the gateway's other sockets, at which no peer may aim media.
 	Reserved []netip.AddrPort
 	// FFmpeg is the program that converts codecs, for streams that ask for it.
-	FFmpeg  string
+	FFmpeg string
+	// Workers is how many goroutines carry packets. Zero means GOMAXPROCS. A packet costs least when GOMAXPROCS is twice
+	// this number, since a worker then keeps its processor while it waits.
+	Workers int
+	// BufferBytes bounds the video that all sessions together keep for resending and for new receivers. Zero means 1 GiB.
+	BufferBytes int
+
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 
@@ -111,7 +119,7 @@ func New(config Config) (*Relay, error) {
 	if config.portable {
 		r.poller = udpio.NewPortable()
 	} else {
-		r.poller = udpio.New()
+		r.poller = udpio.New(cmp.Or(config.Workers, runtime.GOMAXPROCS(0)))
 	}
 	r.metrics = newMetrics(config.Metrics, r.ports, r.publish)
 	r.watchAddress()

@@ -157,7 +157,8 @@ func (s *Session) apply(plan Plan) error {
 		if e.link != nil {
 			e.link.ends[i/2] = e
 		}
-		if plan.Echo {
+		e.peer = s.ends[i^1]
+		if plan.Echo || streams[i/2].Source == FromSameSide {
 			e.peer = e
 		}
 	}

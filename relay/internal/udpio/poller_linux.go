@@ -12,13 +12,13 @@ import (
 )
 
 // New makes the fastest poller that the system has.
-func New() Poller {
+func New(workers int) Poller {
 	stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 	if err != nil {
 		return NewPortable()
 	}
 	p := &epoller{stop: stop}
-	for range cores() {
+	for range workers {
 		w, err := newWorker(stop)
 		if err != nil {
 			p.Close()

@@ -3,4 +3,4 @@
 package udpio
 
 // New makes the fastest poller that the system has.
-func New() Poller { return NewPortable() }
+func New(int) Poller { return NewPortable() }

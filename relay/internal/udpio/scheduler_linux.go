@@ -1,8 +1,6 @@
 package udpio
 
 import (
-	"runtime"
-	"sync"
 	"time"
 	_ "unsafe" // for go:linkname
 )
@@ -10,13 +8,6 @@ import (
 // A worker waits in a system call of its own, which costs a tenth less for each packet than waiting in the runtime's
 // poller. That holds only while the runtime leaves it its processor, which it takes away if no other is idle, or if the
 // worker has not yielded for 10 ms. Without the measures in this file, everything works and is slower.
-
-// cores is the number of workers. The first call adds a processor for each.
-var cores = sync.OnceValue(func() int {
-	n := runtime.GOMAXPROCS(0)
-	runtime.GOMAXPROCS(2 * n)
-	return n
-})
 
 const yieldInterval = 8 * time.Millisecond
 

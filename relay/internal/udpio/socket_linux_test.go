@@ -22,7 +22,7 @@ func (f receiverFunc) Receive(datagrams []Datagram, _ *Batch) { f(datagrams) }
 
 func TestBacklogOfSeveralBatchesIsReadToItsEnd(t *testing.T) {
 	const count = 3*readBatch + 1
-	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
+	poller, local := New(1), netip.MustParseAddrPort("127.0.0.1:0")
 	defer poller.Close()
 	sent, arrived := make(chan struct{}), make(chan byte, count)
 	s, err := poller.Listen(local, 0, receiverFunc(func(datagrams []Datagram) {
@@ -52,7 +52,7 @@ func TestBacklogOfSeveralBatchesIsReadToItsEnd(t *testing.T) {
 }
 
 func TestRefusedSegmentationFallsBackAndLosesNothing(t *testing.T) {
-	poller, local := New(), netip.MustParseAddrPort("127.0.0.1:0")
+	poller, local := New(1), netip.MustParseAddrPort("127.0.0.1:0")
 	defer poller.Close()
 	sender, err := poller.Listen(local, 0, receiverFunc(func([]Datagram) {}))
 	must(t, err)
