@@ -158,10 +158,10 @@ func (p *path) startICE() (err error) {
 	}
 	p.ice = a
 	for _, c := range r.Candidates(spec.Port, true) {
-		if c.Component != p.component() {
+		address := netip.AddrPortFrom(netip.MustParseAddr(c.Address), c.Port)
+		if c.Component != p.component() || a.pipe[family(address.Addr())] != nil { // one socket serves all addresses of a family
 			continue
 		}
-		address := netip.AddrPortFrom(netip.MustParseAddr(c.Address), c.Port)
 		a.pipe[family(address.Addr())] = packetpipe.New(address, func(data []byte, to netip.AddrPort) {
 			if p.allowed(to, spec.Signalling) {
 				p.sendNow(data, to)

@@ -34,8 +34,7 @@ type Config struct {
 	// the outside of a 1:1 NAT, unless Floating is set.
 	Addresses []netip.Addr
 	// Announced takes the place of Addresses where those may change, or where the machine is known by several. It is
-	// asked whenever they are needed, and must not block. Ports are then bound on all of the machine's addresses, in the
-	// families that Addresses has.
+	// asked whenever they are needed, and must not block. Addresses then only says where ports are bound.
 	Announced func() []netip.Addr
 	// Floating says that the addresses move between machines. Nothing is sent while this machine lacks them.
 	Floating            bool
@@ -90,7 +89,7 @@ func New(config Config) (*Relay, error) {
 	for _, ip := range config.Addresses {
 		switch {
 		case slices.ContainsFunc(r.bind, func(bound netip.Addr) bool { return bound.Is4() == ip.Is4() }):
-		case config.Announced == nil && (config.Floating || netguard.Holds(ip)):
+		case config.Floating || netguard.Holds(ip):
 			r.bind = append(r.bind, ip)
 		case ip.Is4():
 			r.bind = append(r.bind, netip.IPv4Unspecified())
@@ -105,7 +104,7 @@ func New(config Config) (*Relay, error) {
 	for _, socket := range config.Reserved {
 		own = append(own, netguard.Ports{IP: socket.Addr(), First: socket.Port(), Last: socket.Port()})
 	}
-	r.guard = netguard.New(config.Addresses, own)
+	r.guard = netguard.New(nil, own).Following(func(ip netip.Addr) bool { return slices.Contains(r.Addresses(), ip) })
 	var err error
 	if r.certificate, err = selfsign.GenerateSelfSigned(); err == nil {
 		r.privateKey, err = x509.MarshalPKCS8PrivateKey(r.certificate.PrivateKey)

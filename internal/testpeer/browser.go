@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 )
 
@@ -24,13 +25,15 @@ type browserReply struct {
 }
 
 // StartBrowser starts it, with a camera and a microphone that are Chromium's own fakes.
-func StartBrowser(t T) *Browser {
+// A prefix, such as "ip netns exec NAME", is the command that runs it.
+func StartBrowser(t T, prefix ...string) *Browser {
 	t.Helper()
 	dir := filepath.Join(Root(), "internal", "testpeer", "browser")
 	if _, err := os.Stat(filepath.Join(dir, "node_modules", "client.bundle.js")); err != nil {
 		t.Fatalf("the browser client is not built: make test builds it")
 	}
-	command := Command(t, "node", filepath.Join(dir, "driver.mjs"), Command(t, "chromium").Path)
+	words := slices.Concat(prefix, []string{"node", filepath.Join(dir, "driver.mjs"), Command(t, "chromium").Path})
+	command := Command(t, words[0], words[1:]...)
 	b := &Browser{t: t, input: Must(command.StdinPipe())(t)}
 	output := Must(command.StdoutPipe())(t)
 	b.process = Start(t, command)
@@ -79,7 +82,15 @@ type ClientOptions struct {
 	// Noise replaces the camera by 640x480 of noise at 30 frames a second, which can use any bit rate.
 	Noise bool `json:"noise"`
 	// Codecs are the only video and audio codecs that it has, such as "video/VP8". With none of a kind, it has all.
-	Codecs []string `json:"codecs"`
+	Codecs     []string    `json:"codecs"`
+	ICEServers []ICEServer `json:"iceServers"`
+}
+
+// ICEServer is a STUN or TURN server of the test's own, with a URL such as "turn:198.18.0.1:3478?transport=tcp".
+type ICEServer struct {
+	URLs       string `json:"urls"`
+	Username   string `json:"username"`
+	Credential string `json:"credential"`
 }
 
 // Login brings the client online. It answers every call.
@@ -94,7 +105,9 @@ type BrowserStats struct {
 	VideoCodec   string
 	AudioCodec   string
 	Cipher       string
-	Frames       int // decoded
+	Frames       int     // decoded
+	Width        int     // of the last frame
+	Concealed    float64 // the share of the sound that was made up for lost or late packets
 	FirstFrameMS float64
 	Red          bool    // the lower left of the picture is red
 	Energy       float64 // of the sound

@@ -86,6 +86,7 @@ window.client = {
     const [jid, resource] = address.split('/');
     xmpp = XMPP.createClient({ jid, resource, password, transports: { websocket, bosh: false } });
     xmpp.jingle.resetICEServers(); // the default is a public STUN server
+    xmpp.jingle.iceServers.push(...options.iceServers ?? []);
     if (options.proposals) speakProposals();
     if (options.codecs) hideOtherCodecs();
     camera = await navigator.mediaDevices.getUserMedia({
@@ -147,8 +148,8 @@ window.client = {
       const codec = reports.get(r.codecId)?.mimeType;
       if (r.type === 'transport') stats.cipher = r.srtpCipher;
       if (r.type === 'outbound-rtp' && r.kind === 'video') stats.sentBytes = r.bytesSent;
-      if (r.type === 'inbound-rtp' && r.kind === 'audio') Object.assign(stats, { audioCodec: codec, energy: r.totalAudioEnergy });
-      if (r.type === 'inbound-rtp' && r.kind === 'video') Object.assign(stats, { videoCodec: codec, frames: r.framesDecoded, lost: r.packetsLost, nacks: r.nackCount });
+      if (r.type === 'inbound-rtp' && r.kind === 'audio') Object.assign(stats, { audioCodec: codec, energy: r.totalAudioEnergy, concealed: r.concealedSamples / (r.totalSamplesReceived || 1) });
+      if (r.type === 'inbound-rtp' && r.kind === 'video') Object.assign(stats, { videoCodec: codec, frames: r.framesDecoded, width: r.frameWidth, lost: r.packetsLost, nacks: r.nackCount });
     }
     return stats;
   },
