@@ -3,7 +3,6 @@ package mapping
 import (
 	"cmp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -44,13 +43,28 @@ func (c Codec) Is(names ...string) bool {
 }
 
 // Param returns the value of a format parameter, or "".
-func (c Codec) Param(name string) string {
-	for _, p := range c.Params {
-		if strings.EqualFold(p.Name, name) {
-			return p.Value
-		}
+func (c Codec) Param(name string) string { return paramValue(c.Params, name) }
+
+func paramIndex(params []Param, name string) int {
+	return slices.IndexFunc(params, func(p Param) bool { return strings.EqualFold(p.Name, name) })
+}
+
+func paramValue(params []Param, name string) string {
+	if i := paramIndex(params, name); i >= 0 {
+		return params[i].Value
 	}
 	return ""
+}
+
+// withParam returns the codec with a parameter replaced or added.
+func (c Codec) withParam(name, value string) Codec {
+	c.Params = slices.Clone(c.Params)
+	if i := paramIndex(c.Params, name); i >= 0 {
+		c.Params[i].Value = value
+	} else {
+		c.Params = append(c.Params, Param{Name: name, Value: value})
+	}
+	return c
 }
 
 // Primary reports whether the codec carries sound or picture itself, unlike tones, comfort noise and repair packets.
@@ -60,11 +74,11 @@ func (c Codec) Primary() bool {
 
 // String is the codec as an rtpmap gives it, such as "opus/48000/2".
 func (c Codec) String() string {
-	s := c.Name + "/" + strconv.FormatUint(uint64(c.ClockRate), 10)
+	text := c.Name + "/" + decimal(c.ClockRate)
 	if c.Channels > 1 {
-		s += "/" + strconv.Itoa(int(c.Channels))
+		text += "/" + decimal(c.Channels)
 	}
-	return s
+	return text
 }
 
 // Matches reports whether packets of one codec can be passed on as the other, whatever their numbers. Two H.264 types
@@ -73,78 +87,39 @@ func (c Codec) Matches(other Codec) bool {
 	if !c.Is(other.Name) || c.ClockRate != other.ClockRate {
 		return false
 	}
-	same := func(param, unset string) bool {
-		return cmp.Or(c.Param(param), unset) == cmp.Or(other.Param(param), unset)
+	sameParam := func(name, unset string) bool {
+		return cmp.Or(c.Param(name), unset) == cmp.Or(other.Param(name), unset)
 	}
+	sameChannels := max(c.Channels, 1) == max(other.Channels, 1)
 	switch {
 	case c.Is(Opus):
-		return true // always signalled as two channels, and devices forget to
+		return true // It is always to be signalled with two channels, and devices forget that.
 	case c.Is(H264):
 		return h264Matches(c, other)
 	case c.Is(VP9):
-		return same("profile-id", "0")
+		return sameParam("profile-id", "0")
 	case c.Is(AV1):
-		return same("profile", "0")
-	case c.Is("AMR", "AMR-WB") && !same("octet-align", "0"), c.Is("iLBC") && !same("mode", "30"):
-		return false
+		return sameParam("profile", "0")
+	case c.Is("AMR", "AMR-WB"):
+		return sameChannels && sameParam("octet-align", "0")
+	case c.Is("iLBC"):
+		return sameChannels && sameParam("mode", "30")
 	}
-	return max(c.Channels, 1) == max(other.Channels, 1)
+	return sameChannels
 }
 
 // Match returns the codec of the list that suits c best: the first match, or for H.264 the closest.
 func (c Codec) Match(list []Codec) (match Codec, found bool) {
-	best := -1
+	var bestScore int
 	for _, candidate := range list {
 		if !c.Matches(candidate) {
 			continue
 		}
-		if score := h264Closeness(c, candidate); score > best {
-			match, best = candidate, score
+		if score := h264Closeness(c, candidate); !found || score > bestScore {
+			match = candidate
+			bestScore = score
+			found = true
 		}
 	}
-	return match, best >= 0
-}
-
-// staticTypes is tables 4 and 5 of RFC 3551.
-var staticTypes = map[uint8]Codec{
-	0: {Name: PCMU, ClockRate: 8000}, 3: {Name: "GSM", ClockRate: 8000}, 4: {Name: "G723", ClockRate: 8000},
-	5: {Name: "DVI4", ClockRate: 8000}, 6: {Name: "DVI4", ClockRate: 16000}, 7: {Name: "LPC", ClockRate: 8000},
-	8: {Name: PCMA, ClockRate: 8000}, 9: {Name: G722, ClockRate: 8000}, 10: {Name: "L16", ClockRate: 44100, Channels: 2},
-	11: {Name: "L16", ClockRate: 44100}, 12: {Name: "QCELP", ClockRate: 8000}, 13: {Name: "CN", ClockRate: 8000},
-	14: {Name: "MPA", ClockRate: 90000}, 15: {Name: "G728", ClockRate: 8000}, 16: {Name: "DVI4", ClockRate: 11025},
-	17: {Name: "DVI4", ClockRate: 22050}, 18: {Name: "G729", ClockRate: 8000},
-	25: {Name: "CelB", ClockRate: 90000}, 26: {Name: "JPEG", ClockRate: 90000}, 28: {Name: "nv", ClockRate: 90000},
-	31: {Name: "H261", ClockRate: 90000}, 32: {Name: "MPV", ClockRate: 90000}, 33: {Name: "MP2T", ClockRate: 90000},
-	34: {Name: "H263", ClockRate: 90000},
-}
-
-var registeredNames = []string{
-	Opus, G722, PCMU, PCMA, TelephoneEvent, VP8, VP9, H264, AV1,
-	"H265", "H263", "H263-1998", "H263-2000", "H261", "MP4V-ES", "theora", "speex", "GSM", "G729", "iLBC", "CN",
-}
-
-// completed fills in what a peer may leave out. It fails for a dynamic type without a name.
-func (c Codec) completed(kind Kind) (Codec, bool) {
-	if static, ok := staticTypes[c.ID]; ok && (c.Name == "" || c.Is(static.Name)) {
-		c.Name = static.Name
-		if c.ClockRate == 0 {
-			c.ClockRate, c.Channels, c.Implied = static.ClockRate, max(c.Channels, static.Channels), true
-		}
-	}
-	if i := slices.IndexFunc(registeredNames, func(name string) bool { return c.Is(name) }); i >= 0 {
-		c.Name = registeredNames[i]
-	}
-	switch {
-	case c.ClockRate != 0:
-	case kind == Video:
-		c.ClockRate = 90000
-	case c.Is(Opus):
-		c.ClockRate, c.Channels = 48000, 2
-	default:
-		c.ClockRate = 8000
-	}
-	if c.Channels == 1 {
-		c.Channels = 0
-	}
-	return c, c.Name != ""
+	return match, found
 }

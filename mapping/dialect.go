@@ -23,14 +23,20 @@ func dialects() []Dialect { return []Dialect{Current, SDPContent, Video013, Vide
 // Legacy reports whether the dialect is a version of XEP-0180, whose calls have a flow and errors of their own.
 func (d Dialect) Legacy() bool { return d == Video013 || d == Video09 }
 
-// grammar is what sets one dialect apart.
+// grammar is what sets one dialect apart: its namespaces, and how it reads and writes the parts that differ.
 type grammar struct {
-	jingle, errors string
-	audio, video   string // of <description/>
-	videoFeatures  []string
-	codecErrors    string
-	ice, rawUDP    string
-	info, dtmf     string
+	jingle      string // the namespace of <jingle/>
+	errors      string // of Jingle's error conditions
+	codecErrors string // of <unsupported-codecs/>
+	audio       string // of the <description/> of sound
+	video       string // of the <description/> of video
+	ice         string // of an ICE <transport/>
+	rawUDP      string // of a <transport/> without ICE
+	info        string // of the payloads of a session-info
+	dtmf        string // of <dtmf/>
+
+	// videoFeatures are the further discovery features by which a client may say that it has video.
+	videoFeatures []string
 
 	readDescription  func(content *xmltree.Element, author Role, m *Media) error
 	writeDescription func(content *xmltree.Element, j Jingle, m Media)
@@ -49,9 +55,20 @@ func (d Dialect) grammar() grammar {
 	return currentGrammar()
 }
 
+// findDialect returns the most preferred dialect whose grammar matches.
+func findDialect(matches func(grammar) bool) (Dialect, bool) {
+	for _, d := range dialects() {
+		if matches(d.grammar()) {
+			return d, true
+		}
+	}
+	return "", false
+}
+
 // IsJingle reports whether a namespace is that of the <jingle/> element in any dialect.
 func IsJingle(namespace string) bool {
-	return slices.ContainsFunc(dialects(), func(d Dialect) bool { return d.grammar().jingle == namespace })
+	_, found := findDialect(func(g grammar) bool { return g.jingle == namespace })
+	return found
 }
 
 // ErrorNamespaces returns the namespaces of the dialect's Jingle error conditions and of its <unsupported-codecs/>,
@@ -61,14 +78,18 @@ func (d Dialect) ErrorNamespaces() (jingle, codecs string) {
 	return g.errors, g.codecErrors
 }
 
-// Features lists what the gateway advertises in service discovery. Today's raw UDP is accepted but left out, because
-// Dino might prefer it to ICE.
+// Features lists what the gateway advertises in service discovery. It leaves out two features that it has. Dino might
+// prefer today's raw UDP to ICE. With urn:ietf:rfc:3264, Conversations would hold its offer back until it has gathered
+// its candidates, and would gather none on a network that comes up later.
 func Features() []string {
-	features := []string{nsDTLS, nsOldDTLS, nsFeedback, nsExtensions, nsSources, nsGrouping, nsAudioFeature,
-		"urn:ietf:rfc:3264", "urn:ietf:rfc:5576", "urn:ietf:rfc:5888"}
+	features := []string{
+		nsDTLS, nsOldDTLS, nsFeedback, nsExtensions, nsSources, nsGrouping, nsAudioFeature,
+		"urn:ietf:rfc:5576", "urn:ietf:rfc:5888",
+	}
 	for _, d := range dialects() {
 		g := d.grammar()
-		features = append(append(features, g.jingle, g.audio, g.video, g.ice, g.dtmf), g.videoFeatures...)
+		features = append(features, g.jingle, g.audio, g.video, g.ice, g.dtmf)
+		features = append(features, g.videoFeatures...)
 		if d.Legacy() {
 			features = append(features, g.rawUDP)
 		}
@@ -90,22 +111,35 @@ type Abilities struct {
 
 // AbilitiesOf picks the best dialect among a client's discovery features. It fails for a client that takes no calls.
 func AbilitiesOf(features []string) (Abilities, bool) {
-	has := func(wanted ...string) bool {
-		return slices.ContainsFunc(wanted, func(feature string) bool { return slices.Contains(features, feature) })
-	}
 	for _, d := range dialects() {
-		g := d.grammar()
-		a := Abilities{
-			Dialect: d, Audio: has(g.audio), Video: has(g.video) || has(g.videoFeatures...),
-			ICE: has(g.ice) || !has(g.rawUDP) && !d.Legacy(), DTLS: has(nsDTLS, nsOldDTLS), DTMF: has(g.dtmf),
-			Spelling: Spelling{OldDTLS: has(nsOldDTLS) && !has(nsDTLS)},
-		}
-		if d == Current && has(nsAudioFeature, nsVideoFeature) {
-			a.Audio, a.Video = has(nsAudioFeature), has(nsVideoFeature)
-		}
-		if a.Audio || a.Video {
+		if a := d.abilities(features); a.Audio || a.Video {
 			return a, true
 		}
 	}
 	return Abilities{}, false
+}
+
+// abilities is what a client with those features can do in the dialect.
+func (d Dialect) abilities(features []string) Abilities {
+	hasAny := func(wanted ...string) bool {
+		return slices.ContainsFunc(wanted, func(feature string) bool { return slices.Contains(features, feature) })
+	}
+	g := d.grammar()
+	// A client of today that names no transport is taken to have ICE.
+	impliesICE := !d.Legacy() && !hasAny(g.rawUDP)
+	a := Abilities{
+		Dialect:  d,
+		Spelling: Spelling{OldDTLS: hasAny(nsOldDTLS) && !hasAny(nsDTLS)},
+		Audio:    hasAny(g.audio),
+		Video:    hasAny(g.video) || hasAny(g.videoFeatures...),
+		ICE:      hasAny(g.ice) || impliesICE,
+		DTLS:     hasAny(nsDTLS, nsOldDTLS),
+		DTMF:     hasAny(g.dtmf),
+	}
+	// XEP-0167 has one namespace for both media, and a feature for each. A client that names neither has both.
+	if d == Current && hasAny(nsAudioFeature, nsVideoFeature) {
+		a.Audio = hasAny(nsAudioFeature)
+		a.Video = hasAny(nsVideoFeature)
+	}
+	return a
 }

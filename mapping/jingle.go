@@ -1,5 +1,7 @@
 package mapping
 
+import "cmp"
+
 // Jingle is one <jingle/> element, in any dialect.
 type Jingle struct {
 	Dialect   Dialect
@@ -10,7 +12,7 @@ type Jingle struct {
 	// Author is the role of the party that sends the element. The directions in Session are as the author sees them.
 	Author Role
 	// Session has a Media for each content. One without a description has no Kind. One whose application or transport
-	// is unknown is Refused.
+	// is unknown or malformed is Refused.
 	Session  Session
 	Reason   Reason
 	Info     Info
@@ -79,10 +81,11 @@ const (
 	InfoDTMF    = "dtmf"
 )
 
+// senders is the value of Jingle's attribute of that name. It names a role where SDP's direction takes the author's view.
 func senders(d Direction, author Role) string {
 	switch d {
 	case SendOnly:
-		return string(author.Other().Other())
+		return string(cmp.Or(author, Initiator))
 	case RecvOnly:
 		return string(author.Other())
 	case Inactive:
@@ -91,8 +94,9 @@ func senders(d Direction, author Role) string {
 	return "both"
 }
 
+// sendersDirection is the reverse of senders. An unknown value means both ways.
 func sendersDirection(text string, author Role) Direction {
-	for d := SendOnly; d <= Inactive; d++ {
+	for _, d := range []Direction{SendOnly, RecvOnly, Inactive} {
 		if text == senders(d, author) {
 			return d
 		}

@@ -253,12 +253,12 @@ func TestReasonsAndInfoInEachDialect(t *testing.T) {
 
 func TestAbilities(t *testing.T) {
 	for features, want := range map[string]Abilities{
-		nsRTP + " " + nsAudioFeature + " " + nsDTLS + " " + nsVideo09: {Dialect: Current, Audio: true, ICE: true, DTLS: true},
-		nsRTP + " urn:xmpp:jingle:transports:raw-udp:1":               {Dialect: Current, Audio: true, Video: true},
-		nsSDP + " " + nsOldDTLS:                                       {Dialect: SDPContent, Audio: true, Video: true, ICE: true, DTLS: true, Spelling: Spelling{OldDTLS: true}},
-		tmp + ":apps:video " + nsVideo09:                              {Dialect: Video013, Video: true},
-		nsVideo09 + " " + nsAudio09 + " " + xep + "0176.html#ns-udp":  {Dialect: Video09, Audio: true, Video: true, ICE: true},
-		"urn:xmpp:jingle:1 urn:xmpp:jingle:apps:file-transfer:5":      {},
+		nsRTP + " " + nsAudioFeature + " " + nsDTLS + " " + nsVideo09:     {Dialect: Current, Audio: true, ICE: true, DTLS: true},
+		nsRTP + " urn:xmpp:jingle:transports:raw-udp:1":                   {Dialect: Current, Audio: true, Video: true},
+		nsSDP + " " + nsOldDTLS:                                           {Dialect: SDPContent, Audio: true, Video: true, ICE: true, DTLS: true, Spelling: Spelling{OldDTLS: true}},
+		nsShortVideo013 + " " + nsVideo09:                                 {Dialect: Video013, Video: true},
+		nsVideo09 + " " + nsAudio09 + " " + prefix09 + "0176.html#ns-udp": {Dialect: Video09, Audio: true, Video: true, ICE: true},
+		"urn:xmpp:jingle:1 urn:xmpp:jingle:apps:file-transfer:5":          {},
 	} {
 		if got, callable := AbilitiesOf(strings.Fields(features)); got != want || callable != (want != Abilities{}) {
 			t.Errorf("%s gives %+v", features, got)

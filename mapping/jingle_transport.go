@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-	"slices"
-	"strings"
 
 	"jinglesip/internal/base/xmltree"
 )
@@ -17,104 +15,139 @@ const (
 	nsMisnamedICE = "urn:xmpp:tmp:jingle:transports:ice-tcp"
 )
 
-// readJingleTransport reads the ICE or raw UDP transport of any dialect.
+// readJingleTransport reads the ICE or raw UDP transport of any dialect. With another transport the content is refused.
 func (m *Media) readJingleTransport(e *xmltree.Element) error {
 	if e == nil {
 		return nil
 	}
 	t := &m.Transport
 	if f := e.Child("fingerprint"); f != nil {
-		setup := cmp.Or(Setup(strings.ToLower(word(f.Attr("setup"), ""))), t.Fingerprint.Setup)
+		setup := cmp.Or(parseSetup(f.Attr("setup")), t.Fingerprint.Setup)
 		t.Fingerprint = newFingerprint(f.Attr("hash"), f.Text, setup)
 	}
-	is := func(space func(grammar) string) bool {
-		return slices.ContainsFunc(dialects(), func(d Dialect) bool { return space(d.grammar()) == e.Space })
-	}
+	_, isRawUDP := findDialect(func(g grammar) bool { return g.rawUDP == e.Space })
+	_, isICE := findDialect(func(g grammar) bool { return g.ice == e.Space })
 	switch {
-	case is(func(g grammar) string { return g.rawUDP }):
+	case isRawUDP:
 		return t.readRawUDP(e)
-	case is(func(g grammar) string { return g.ice }) || e.Space == nsMisnamedICE:
+	case isICE || e.Space == nsMisnamedICE:
 		return t.readICE(e)
 	}
 	m.Refused = true
 	return nil
 }
 
+// readRawUDP skips a malformed candidate, and fails only if that leaves none for RTP.
 func (t *Transport) readRawUDP(e *xmltree.Element) error {
+	var fault error
+	var hasRTP bool
 	for c := range e.All("candidate") {
 		ip, port := parseIP(c.Attr("ip")), number[uint16](c.Attr("port"))
 		switch {
 		case !ip.IsValid() || port == 0:
-			return fmt.Errorf("the candidate %s is not an IP address and a port", quoted(c.Attr("ip")+" "+c.Attr("port")))
-		case c.Attr("component") != "2":
+			fault = fmt.Errorf("the candidate %s is not an IP address and a port", quoted(c.Attr("ip")+" "+c.Attr("port")))
+		case number[uint8](c.Attr("component")) != componentRTCP:
 			t.IP, t.Port = ip, port
+			hasRTP = true
 		case ip == t.IP:
 			t.RTCPPort = port
 		default:
 			t.RTCPIP, t.RTCPPort = ip, port
 		}
 	}
-	return nil
+	if hasRTP {
+		return nil
+	}
+	return fault
 }
 
 func (t *Transport) readICE(e *xmltree.Element) error {
 	t.ICE = true
-	credentials := func(e *xmltree.Element) {
-		t.Ufrag, t.Pwd = cmp.Or(word(e.Attr("ufrag"), ""), t.Ufrag), cmp.Or(word(e.Attr("pwd"), ""), t.Pwd)
-	}
-	credentials(e)
+	t.readCredentials(e)
 	for element := range e.All("candidate") {
-		credentials(element)
-		if c, ok := readCandidate(element); ok {
+		t.readCredentials(element) // The legacy dialects have them on each candidate.
+		if c, ok := readCandidateElement(element); ok {
 			t.Candidates = append(t.Candidates, c)
 		}
 	}
-	if len(t.Candidates) > maxCandidates {
-		return tooMany("candidates", maxCandidates)
-	}
+	t.dropSurplusCandidates()
 	if len(t.Ufrag) > maxIdentifier || len(t.Pwd) > maxIdentifier {
+		t.Ufrag, t.Pwd = "", ""
 		return tooMany("bytes in an ICE ufrag or pwd", maxIdentifier)
 	}
 	return nil
 }
 
+func (t *Transport) readCredentials(e *xmltree.Element) {
+	t.Ufrag = cmp.Or(word(e.Attr("ufrag")), t.Ufrag)
+	t.Pwd = cmp.Or(word(e.Attr("pwd")), t.Pwd)
+}
+
 // transportElement is nil for a content that has no transport to show.
 func (m Media) transportElement(j Jingle) *xmltree.Element {
-	t, d, g := m.Transport, j.Dialect, j.Dialect.grammar()
+	t := m.Transport
 	var e *xmltree.Element
 	switch {
 	case t.ICE:
-		e = xmltree.New(g.ice, "transport")
-		for _, c := range t.Candidates {
-			if d.Legacy() {
-				e.Add(c.element().Set("ufrag", t.Ufrag).Set("pwd", t.Pwd))
-			} else {
-				e.Add(c.element().Set("id", fmt.Sprintf("c%d-%d-%d", len(e.Children), c.Port, c.Generation)))
-			}
-		}
-		if !d.Legacy() || len(t.Candidates) == 0 {
-			e.Set("ufrag", t.Ufrag).Set("pwd", t.Pwd)
-		}
+		e = t.iceElement(j.Dialect)
 	case t.IP.IsValid() && t.Port != 0:
-		e = xmltree.New(g.rawUDP, "transport").Add(rawCandidate("1", t.RTP()))
-		if t.RTCPPort != 0 && d != SDPContent {
-			e.Add(rawCandidate("2", t.RTCP()))
-		}
-	case m.Kind != "":
-		e = xmltree.New(g.rawUDP, "transport")
+		e = t.rawUDPElement(j.Dialect)
+	case m.Kind != "": // A description needs a transport beside it, if only an empty one.
+		e = xmltree.New(j.Dialect.grammar().rawUDP, "transport")
 	default:
 		return nil
 	}
-	if f := t.Fingerprint; f.Value != "" {
-		fingerprint := xmltree.New(nsDTLS, "fingerprint", "hash", f.Hash, "setup", string(f.Setup)).WithText(f.Value)
-		if e.Add(fingerprint); j.Spelling.OldDTLS {
-			fingerprint.Space = nsOldDTLS
+	return e.Add(t.Fingerprint.element(j.Spelling))
+}
+
+func (t Transport) iceElement(d Dialect) *xmltree.Element {
+	e := xmltree.New(d.grammar().ice, "transport")
+	for i, c := range t.Candidates {
+		candidate := c.element()
+		if d.Legacy() {
+			t.writeCredentials(candidate)
+		} else {
+			candidate.Set("id", fmt.Sprintf("c%d-%d-%d", i, c.Port, c.Generation))
 		}
+		e.Add(candidate)
+	}
+	if !d.Legacy() || len(t.Candidates) == 0 {
+		t.writeCredentials(e)
 	}
 	return e
 }
 
-func rawCandidate(component string, address netip.AddrPort) *xmltree.Element {
-	return xmltree.New("", "candidate", "component", component, "generation", "0", "id", "c"+decimal(address.Port()),
-		"ip", address.Addr().String(), "port", decimal(address.Port()))
+func (t Transport) writeCredentials(e *xmltree.Element) {
+	e.Set("ufrag", t.Ufrag)
+	e.Set("pwd", t.Pwd)
+}
+
+func (t Transport) rawUDPElement(d Dialect) *xmltree.Element {
+	e := xmltree.New(d.grammar().rawUDP, "transport")
+	e.Add(rawCandidate(componentRTP, t.RTP()))
+	if t.RTCPPort != 0 && d != SDPContent { // Jingle SDP Content has a=rtcp in its description.
+		e.Add(rawCandidate(componentRTCP, t.RTCP()))
+	}
+	return e
+}
+
+func rawCandidate(component uint8, address netip.AddrPort) *xmltree.Element {
+	return xmltree.New("", "candidate",
+		"component", decimal(component),
+		"generation", "0",
+		"id", "c"+decimal(address.Port()),
+		"ip", address.Addr().String(),
+		"port", decimal(address.Port()))
+}
+
+// element is nil where there is no fingerprint.
+func (f Fingerprint) element(spelling Spelling) *xmltree.Element {
+	if f.Value == "" {
+		return nil
+	}
+	namespace := nsDTLS
+	if spelling.OldDTLS {
+		namespace = nsOldDTLS
+	}
+	return xmltree.New(namespace, "fingerprint", "hash", f.Hash, "setup", string(f.Setup)).WithText(f.Value)
 }

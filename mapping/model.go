@@ -6,6 +6,7 @@
 package mapping
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 	"strings"
@@ -29,6 +30,21 @@ func (s Session) Named(name string) *Media {
 	return nil
 }
 
+// fatalFault returns the first fault for which a reader has refused media, unless usable media remain.
+func (s Session) fatalFault() error {
+	var fault error
+	for _, m := range s.Media {
+		usable := !m.Refused && (m.Kind.carried() || m.Kind == "")
+		if usable {
+			return nil
+		}
+		if m.Fault != "" && fault == nil {
+			fault = errors.New(m.Fault)
+		}
+	}
+	return fault
+}
+
 // Origin is the o= line of SDP.
 type Origin struct {
 	User    string `json:"user,omitempty"`
@@ -45,6 +61,11 @@ const (
 	Audio Kind = "audio"
 	Video Kind = "video"
 )
+
+// otherApplication stands for any description that is not of sound or video over RTP.
+const otherApplication Kind = "application"
+
+func (k Kind) carried() bool { return k == Audio || k == Video }
 
 // Media is one m= section or one Jingle content.
 type Media struct {
@@ -67,6 +88,29 @@ type Media struct {
 	Crypto       []Crypto      `json:"crypto,omitempty"`
 	Transport    Transport     `json:"transport,omitzero"`
 	Extra        []string      `json:"extra,omitempty"` // SDP lines that the model has no field for
+
+	// Fault says why a reader has left out a payload type, or has refused the whole of the media. It is not stored.
+	Fault string `json:"-"`
+}
+
+// refuse marks the media as unusable because of a fault.
+func (m *Media) refuse(fault error) {
+	m.Refused = true
+	m.Fault = fault.Error()
+}
+
+// refuseApplication marks a content whose description is not of sound or video over RTP.
+func (m *Media) refuseApplication() {
+	m.Kind = otherApplication
+	m.Refused = true
+}
+
+// codec returns the codec with that payload type, or nil.
+func (m *Media) codec(id uint8) *Codec {
+	if i := slices.IndexFunc(m.Codecs, func(c Codec) bool { return c.ID == id }); i >= 0 {
+		return &m.Codecs[i]
+	}
+	return nil
 }
 
 // Supports reports whether the author takes a kind of RTCP feedback, such as "nack pli", for any of its codecs.
@@ -118,7 +162,15 @@ func (d Direction) Reverse() Direction { return Flow(d.Receives(), d.Sends()) }
 
 // String is the direction's SDP attribute.
 func (d Direction) String() string {
-	return [...]string{"sendrecv", "sendonly", "recvonly", "inactive"}[d&3]
+	switch d {
+	case SendOnly:
+		return "sendonly"
+	case RecvOnly:
+		return "recvonly"
+	case Inactive:
+		return "inactive"
+	}
+	return "sendrecv"
 }
 
 // Flow is the direction of a party that sends and receives as given.
@@ -160,22 +212,29 @@ type Bandwidth struct {
 	Value uint64 `json:"value"`
 }
 
+// bitsPerSecond is 0 for a type that does not limit the media, such as RTCP's own.
+func (b Bandwidth) bitsPerSecond() int {
+	const ceiling = 1 << 30 // It keeps any value within an int.
+	value := min(b.Value, ceiling)
+	switch b.Type {
+	case "AS", "CT":
+		return int(min(value*1000, ceiling))
+	case "TIAS":
+		return int(value)
+	}
+	return 0
+}
+
 // BitrateLimit is the most bits per second that the author of the session wants to receive on m, or 0 for no limit.
 func (s Session) BitrateLimit(m Media) int {
-	const ceiling = 1 << 30
-	var limit uint64
+	var limits []int
 	for _, b := range slices.Concat(m.Bandwidth, s.Bandwidth) {
-		bits := min(b.Value, ceiling)
-		switch b.Type {
-		case "AS", "CT":
-			bits = min(bits*1000, ceiling)
-		case "TIAS":
-		default:
-			continue
-		}
-		if bits > 0 && (limit == 0 || bits < limit) {
-			limit = bits
+		if limit := b.bitsPerSecond(); limit > 0 {
+			limits = append(limits, limit)
 		}
 	}
-	return int(limit)
+	if len(limits) == 0 {
+		return 0
+	}
+	return slices.Min(limits)
 }

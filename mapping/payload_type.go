@@ -1,65 +1,85 @@
 package mapping
 
 import (
-	"encoding/xml"
+	"cmp"
 	"fmt"
 	"strings"
 
 	"jinglesip/internal/base/xmltree"
 )
 
-// readPayloadTypes reads what the <payload-type/> elements of all dialects share, and lets the dialect add its own.
-func (m *Media) readPayloadTypes(description *xmltree.Element, more func(e *xmltree.Element, c *Codec)) error {
+// readPayloadTypes reads what the <payload-type/> elements of all dialects share, and lets readOwn add what the
+// dialect has beyond that. It skips a malformed element, and fails only if that leaves no codec.
+func (m *Media) readPayloadTypes(description *xmltree.Element, readOwn func(e *xmltree.Element, c *Codec)) error {
+	var firstFault error
 	for e := range description.All("payload-type") {
-		id, ok := parseNumber[uint8](e.Attr("id"))
-		if !ok || id > 127 {
-			return fmt.Errorf("the payload type id %s is not a number from 0 to 127", quoted(e.Attr("id")))
-		}
 		if len(m.Codecs) == maxCodecs {
 			return tooMany("payload types", maxCodecs)
 		}
-		c := Codec{
-			ID: id, Name: word(e.Attr("name"), "/"), ClockRate: number[uint32](e.Attr("clockrate")),
-			Channels: number[uint8](e.Attr("channels")), Params: readParameters(e),
-		}
-		more(e, &c)
-		if c, ok = c.completed(m.Kind); !ok {
-			return fmt.Errorf("the dynamic payload type %d has no name", id)
-		}
-		if m.codec(decimal(id)) == nil {
+		c, err := readPayloadType(e, m.Kind, readOwn)
+		if err != nil {
+			firstFault = cmp.Or(firstFault, err)
+		} else if m.codec(c.ID) == nil {
 			m.Codecs = append(m.Codecs, c)
 		}
+	}
+	if len(m.Codecs) == 0 {
+		return firstFault
+	}
+	if firstFault != nil {
+		m.Fault = firstFault.Error()
 	}
 	return nil
 }
 
+func readPayloadType(e *xmltree.Element, kind Kind, readOwn func(e *xmltree.Element, c *Codec)) (Codec, error) {
+	id, ok := parsePayloadType(e.Attr("id"))
+	if !ok {
+		return Codec{}, fmt.Errorf("the payload type id %s is not a number from 0 to %d", quoted(e.Attr("id")), lastPayloadType)
+	}
+	c := Codec{
+		ID:        id,
+		Name:      wordWithout(e.Attr("name"), "/"),
+		ClockRate: number[uint32](e.Attr("clockrate")),
+		Channels:  number[uint8](e.Attr("channels")),
+		Params:    readParameters(e),
+	}
+	readOwn(e, &c)
+	c, named := c.completed(kind)
+	if !named {
+		return Codec{}, fmt.Errorf("the dynamic payload type %d has no name", id)
+	}
+	return c, nil
+}
+
 func readParameters(parent *xmltree.Element) (params []Param) {
 	for e := range parent.All("parameter") {
-		name, value := strings.TrimSpace(Printable(e.Attr("name"))), strings.TrimSpace(Printable(e.Attr("value")))
-		if name != "" || value != "" {
-			params = append(params, Param{name, value})
+		p := Param{
+			Name:  strings.TrimSpace(Printable(e.Attr("name"))),
+			Value: strings.TrimSpace(Printable(e.Attr("value"))),
+		}
+		if p != (Param{}) {
+			params = append(params, p)
 		}
 	}
 	return params
 }
 
-// payloadType always has a name and a clock rate, without which Conversations fails.
-func (c Codec) payloadType() *xmltree.Element {
+// element is the codec's <payload-type/>. It always has a name and a clock rate, without which Conversations fails.
+func (c Codec) element() *xmltree.Element {
 	e := xmltree.New("", "payload-type", "id", decimal(c.ID), "name", c.Name, "clockrate", decimal(c.ClockRate))
 	if c.Channels > 1 {
 		e.Set("channels", decimal(c.Channels))
 	}
-	return addParameters(e, c.Params)
+	return e.Add(parameterElements(c.Params)...)
 }
 
-// addParameters leaves a bare fmtp out: XEP-0167 has no form for it, and each form breaks some client.
-func addParameters(e *xmltree.Element, params []Param) *xmltree.Element {
+// parameterElements leaves a bare fmtp out: XEP-0167 has no form for it, and each form breaks some client.
+func parameterElements(params []Param) (elements []*xmltree.Element) {
 	for _, p := range params {
 		if p.Name != "" {
-			parameter := xmltree.New("", "parameter", "name", p.Name)
-			parameter.Attrs = append(parameter.Attrs, xml.Attr{Name: xml.Name{Local: "value"}, Value: p.Value})
-			e.Add(parameter)
+			elements = append(elements, xmltree.New("", "parameter", "name", p.Name).SetEvenIfEmpty("value", p.Value))
 		}
 	}
-	return e
+	return elements
 }

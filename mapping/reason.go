@@ -92,10 +92,11 @@ func ConditionOf(status int) Condition {
 			return condition
 		}
 	}
-	switch status / 100 {
-	case 3:
+	const redirection, globalFailure = 3, 6
+	switch class := status / 100; class {
+	case redirection:
 		return AlternativeSession
-	case 6:
+	case globalFailure:
 		return Decline
 	}
 	return GeneralError

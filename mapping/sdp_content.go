@@ -6,74 +6,78 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pion/sdp/v3"
+
 	"jinglesip/internal/base/xmltree"
 )
 
+// nsSDP is the namespace of Jingle SDP Content, a dialect that carries SDP as text inside today's Jingle.
 const nsSDP = "urn:xmpp:jingle:apps:sdp"
 
 func sdpContentGrammar() grammar {
 	g := currentGrammar()
-	g.audio, g.video, g.videoFeatures = nsSDP, nsSDP, nil
-	g.readDescription, g.writeDescription = readSDPDescription, writeSDPDescription
+	g.audio = nsSDP
+	g.video = nsSDP
+	g.videoFeatures = nil
+	g.readDescription = readSDPDescription
+	g.writeDescription = writeSDPDescription
 	return g
 }
 
-func sessionSection(jingle *xmltree.Element) []section {
-	return splitSDP(jingle.Child("session").Content())
-}
-
-func (j *Jingle) readSessionPart(jingle *xmltree.Element) (err error) {
-	sections := sessionSection(jingle)
-	if len(sections) > 1 {
-		return errors.New("<session/> holds an m= line, which belongs in a <content/>")
+// readSDPSession reads <session/>. It returns the session without its media, and what each of those inherits from it.
+func readSDPSession(jingle *xmltree.Element) (s Session, inherited Media, err error) {
+	d, err := unmarshalSDP(jingle.Child("session").Content())
+	if err != nil {
+		return Session{}, Media{}, err
 	}
-	j.Session, err = readSections(sections)
-	return err
-}
-
-// sessionDefaults is what each content inherits from the session part.
-func sessionDefaults(jingle *xmltree.Element) (m Media) {
-	head := sessionSection(jingle)[0]
-	head.connection(&m.Transport)
-	attributes, _ := head.attributes() // readSessionPart has reported any fault
-	for _, a := range attributes {
-		m.readInherited(a)
+	if len(d.MediaDescriptions) > 0 {
+		return Session{}, Media{}, errors.New("<session/> holds an m= line, which belongs in a <content/>")
 	}
-	return m
+	s, inherited = d.readSessionPart()
+	return s, inherited, nil
 }
 
-func readSDPDescription(content *xmltree.Element, _ Role, m *Media) (err error) {
-	d := content.Child("description")
-	if d.Space != nsSDP {
-		m.Kind, m.Refused = otherApplication, true
+func readSDPDescription(content *xmltree.Element, _ Role, m *Media) error {
+	element := content.Child("description")
+	if element.Space != nsSDP {
+		m.refuseApplication()
 		return nil
 	}
-	sections := splitSDP(d.Text)
-	if len(sections) != 2 {
-		return fmt.Errorf("the description has %d m= lines, and must have one", len(sections)-1)
-	}
-	if *m, err = readMedia(sections[1], *m); err != nil {
+	d, err := unmarshalSDP(element.Text)
+	if err != nil {
 		return err
 	}
+	if n := len(d.MediaDescriptions); n != 1 {
+		return fmt.Errorf("the description has %d m= lines, and must have one", n)
+	}
+	*m = readMedia(d.MediaDescriptions[0], *m)
 	if m.Name != "" && m.Name != content.Attr("name") {
 		return fmt.Errorf("its name differs from its a=mid:%s", quoted(m.Name))
 	}
-	return nil
+	return d.faults[0]
 }
 
-func sdpText(name string, lines []string) *xmltree.Element {
+func sdpElement(name string, lines []string) *xmltree.Element {
 	return xmltree.New(nsSDP, name).WithText("\n" + strings.Join(lines, "\n") + "\n")
 }
 
-func sessionPart(s Session) *xmltree.Element { return sdpText("session", s.sessionLines()) }
+func sdpSessionElement(s Session) *xmltree.Element {
+	return sdpElement("session", marshalLines(s.sessionDescription()))
+}
 
-// writeSDPDescription leaves out the lines that the transport carries.
+// writeSDPDescription leaves out the attributes that the content's <transport/> carries.
 func writeSDPDescription(content *xmltree.Element, j Jingle, m Media) {
-	lifted := []string{"a=ice-ufrag:", "a=ice-pwd:", "a=candidate:"}
+	inTransport := []string{"ice-ufrag", "ice-pwd", "candidate"}
 	if m.Transport.Fingerprint.Value != "" {
-		lifted = append(lifted, "a=fingerprint:", "a=setup:")
+		inTransport = append(inTransport, "fingerprint", "setup")
 	}
-	content.Add(sdpText("description", slices.DeleteFunc(m.lines(j.Session.IP), func(line string) bool {
-		return slices.ContainsFunc(lifted, func(prefix string) bool { return strings.HasPrefix(line, prefix) })
-	})))
+	section := m.mediaDescription(j.Session.IP)
+	section.Attributes = slices.DeleteFunc(section.Attributes, func(a sdp.Attribute) bool {
+		return slices.Contains(inTransport, a.Key)
+	})
+
+	// pion writes only whole bodies, so the section is cut from one.
+	lines := marshalLines(new(sdp.SessionDescription).WithMedia(section))
+	start := slices.IndexFunc(lines, func(line string) bool { return lineType(line) == "m" })
+	content.Add(sdpElement("description", lines[start:]))
 }

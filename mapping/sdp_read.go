@@ -10,103 +10,180 @@ import (
 )
 
 // ParseSDP reads a body as devices really send it: in any order, with any line ends, and with sections that the
-// gateway cannot carry, which keep their place.
+// gateway cannot carry, which keep their place. A section with a fault is read as refused. That is an error only if
+// no usable section remains.
 func ParseSDP(body string) (Session, error) {
 	if len(body) > maxSDP {
 		return Session{}, tooMany("bytes of SDP", maxSDP)
 	}
-	sections := splitSDP(body)
-	if len(sections) == 1 {
+	d, err := unmarshalSDP(body)
+	if err != nil {
+		return Session{}, err
+	}
+	if len(d.MediaDescriptions) == 0 {
 		return Session{}, errors.New("the SDP has no m= line")
 	}
-	s, err := readSections(sections)
-	if err != nil {
-		return Session{}, err
-	}
-	for _, m := range s.Media {
-		if t := m.Transport; m.Profile.RTP() && !m.Refused && !t.IP.IsValid() && t.Host == "" && !t.ICE {
-			return Session{}, fmt.Errorf("the SDP has no c= line for its %s", quoted(string(m.Kind)))
-		}
-	}
-	return s, nil
-}
 
-func readSections(sections []section) (Session, error) {
-	if len(sections)-1 > maxMedia {
-		return Session{}, tooMany("m= lines", maxMedia)
-	}
-	head := sections[0]
-	s := Session{Origin: head.origin(), Bandwidth: head.bandwidth(), Extra: head.others()}
-	attributes, err := head.attributes()
-	if err != nil {
-		return Session{}, err
-	}
-	var defaults Media
-	head.connection(&defaults.Transport)
-	s.IP = defaults.Transport.IP
-	for _, a := range attributes {
-		if group := strings.Fields(a.Value); a.Key == "group" && len(group) > 1 && group[0] == "BUNDLE" && s.Bundle == nil {
-			s.Bundle = group[1:]
-		} else if !defaults.readInherited(a) {
-			s.Extra = append(s.Extra, "a="+a.String())
-		}
-	}
-	for _, lines := range sections[1:] {
-		m, err := readMedia(lines, defaults)
-		if err != nil {
-			return Session{}, err
+	s, inherited := d.readSessionPart()
+	for i, section := range d.MediaDescriptions {
+		m := readMedia(section, inherited)
+		if fault := d.faults[i]; fault != nil {
+			m.refuse(fault)
+		} else if m.lacksAddress() {
+			m.refuse(fmt.Errorf("the SDP has no c= line for its %s", quoted(string(m.Kind))))
 		}
 		s.Media = append(s.Media, m)
 	}
+	if err := s.fatalFault(); err != nil {
+		return Session{}, err
+	}
 	return s, nil
 }
 
-func readMedia(lines section, m Media) (Media, error) {
-	formats, err := lines.mediaLine(&m)
-	if err != nil {
-		return m, err
+// lacksAddress reports whether a section wants RTP, and says nowhere to send it.
+func (m Media) lacksAddress() bool {
+	t := m.Transport
+	reachable := t.IP.IsValid() || t.Host != "" || t.ICE
+	return m.Profile.RTP() && !m.Refused && !reachable
+}
+
+// readSessionPart returns the session without its media, and what each of those inherits from it.
+func (d description) readSessionPart() (s Session, inherited Media) {
+	inherited.Transport.readConnection(d.ConnectionInformation)
+	s = Session{
+		Origin:    readOrigin(d.Origin),
+		IP:        inherited.Transport.IP,
+		Bandwidth: readBandwidth(d.Bandwidth),
+		Extra:     d.unmodelledLines(),
 	}
-	if len(formats) > maxCodecs {
-		return m, tooMany("formats on an m= line", maxCodecs)
-	}
-	lines.connection(&m.Transport)
-	m.Bandwidth, m.Extra = lines.bandwidth(), lines.others()
-	if !m.Profile.RTP() {
-		m.Formats, formats = formats, nil
-	}
-	for _, format := range formats {
-		if id, ok := parseNumber[uint8](format); ok && id < 128 && m.codec(format) == nil {
-			m.Codecs = append(m.Codecs, Codec{ID: id})
+	for _, a := range d.Attributes {
+		if names := bundleNames(a); names != nil && s.Bundle == nil {
+			s.Bundle = names
+			continue
+		}
+		known := inherited.readInherited(normalised(a))
+		if !known {
+			s.Extra = append(s.Extra, "a="+a.String())
 		}
 	}
-	attributes, err := lines.attributes()
-	if err != nil {
-		return m, err
+	return s, inherited
+}
+
+func readOrigin(o sdp.Origin) Origin {
+	origin := Origin{User: o.Username, ID: o.SessionID, Version: o.SessionVersion, Address: o.UnicastAddress}
+	if origin.User == "-" {
+		origin.User = ""
 	}
-	m.mendLoneType(attributes)
-	for _, a := range attributes {
-		if !m.readInherited(a) && !m.readFormat(a) && !m.readTransport(a) && !m.readStream(a) {
+	return origin
+}
+
+// readConnection leaves the transport alone where there is no c= line.
+func (t *Transport) readConnection(c *sdp.ConnectionInformation) {
+	if c == nil || c.Address == nil {
+		return
+	}
+	t.IP = parseIP(c.Address.Address)
+	t.Host = ""
+	if !t.IP.IsValid() {
+		t.Host = c.Address.Address
+	}
+}
+
+func readBandwidth(lines []sdp.Bandwidth) (list []Bandwidth) {
+	for _, b := range lines {
+		list = append(list, Bandwidth{Type: b.Type, Value: b.Bandwidth})
+	}
+	return list
+}
+
+// unmodelledTypes are the types of line, apart from attributes, that the model has no field for.
+var unmodelledTypes = []string{"s", "i", "u", "e", "p", "t", "r", "z", "k"}
+
+// unmodelledLines returns the session's lines of those types, without the two that every body gets anyway.
+func (d description) unmodelledLines() []string {
+	session := d.SessionDescription
+	session.Attributes = nil
+	session.MediaDescriptions = nil
+	return slices.DeleteFunc(marshalLines(&session), func(line string) bool {
+		isDefault := line == "s=-" || line == "t=0 0"
+		return isDefault || !slices.Contains(unmodelledTypes, lineType(line))
+	})
+}
+
+// bundleNames returns the members of a BUNDLE group, and nil for any other attribute.
+func bundleNames(a sdp.Attribute) []string {
+	fields := strings.Fields(a.Value)
+	if a.Key != "group" || len(fields) < 2 || fields[0] != "BUNDLE" {
+		return nil
+	}
+	return fields[1:]
+}
+
+// readMedia reads one m= section on top of what it inherits from the session part.
+func readMedia(section *sdp.MediaDescription, inherited Media) Media {
+	name := section.MediaName
+	m := inherited
+	m.Kind = Kind(name.Media)
+	m.Profile = Profile(strings.Join(name.Protos, "/"))
+	m.Refused = name.Port.Value == 0
+	m.Transport.Port = uint16(name.Port.Value)
+	m.Transport.readConnection(section.ConnectionInformation)
+	m.Bandwidth = readBandwidth(section.Bandwidth)
+	if section.MediaTitle != nil {
+		m.Extra = append(m.Extra, "i="+section.MediaTitle.String())
+	}
+	if section.EncryptionKey != nil {
+		m.Extra = append(m.Extra, "k="+section.EncryptionKey.String())
+	}
+
+	if m.Profile.RTP() {
+		m.listPayloadTypes(name.Formats)
+		m.mendLonePayloadType(section.Attributes)
+	} else {
+		m.Formats = name.Formats
+	}
+	for _, a := range section.Attributes {
+		known := m.readAttribute(normalised(a))
+		if !known {
 			m.Extra = append(m.Extra, "a="+a.String())
 		}
 	}
-	if len(m.Transport.Candidates) > maxCandidates {
-		return m, tooMany("candidates", maxCandidates)
-	}
 	m.completeCodecs()
-	return m, nil
+	m.Transport.dropSurplusCandidates()
+	return m
 }
 
-// mendLoneType takes "m=video 9 RTP/AVP 98" with only "a=rtpmap:96", as in XEP-0180's examples, to mean type 96.
-func (m *Media) mendLoneType(attributes []sdp.Attribute) {
-	maps := slices.DeleteFunc(slices.Clone(attributes), func(a sdp.Attribute) bool { return a.Key != "rtpmap" })
-	if len(m.Codecs) == 1 && len(maps) == 1 && m.Codecs[0].ID >= 96 {
-		text, _, _ := strings.Cut(maps[0].Value, " ")
-		if id, ok := parseNumber[uint8](text); ok && id >= 96 && id < 128 {
-			m.Codecs[0].ID = id
+// listPayloadTypes adds a codec for each number on the m= line. The attributes fill in the rest.
+func (m *Media) listPayloadTypes(formats []string) {
+	for _, format := range formats {
+		id, ok := parsePayloadType(format)
+		if ok && m.codec(id) == nil {
+			m.Codecs = append(m.Codecs, Codec{ID: id})
 		}
 	}
 }
 
+// mendLonePayloadType takes "m=video 9 RTP/AVP 98" with only "a=rtpmap:96", as in XEP-0180's examples, to mean type 96.
+func (m *Media) mendLonePayloadType(attributes []sdp.Attribute) {
+	if len(m.Codecs) != 1 || m.Codecs[0].ID < firstDynamicType {
+		return
+	}
+	var mapped []string
+	for _, a := range attributes {
+		if a = normalised(a); a.Key == "rtpmap" {
+			format, _, _ := strings.Cut(a.Value, " ")
+			mapped = append(mapped, format)
+		}
+	}
+	if len(mapped) != 1 {
+		return
+	}
+	if id, ok := parsePayloadType(mapped[0]); ok && id >= firstDynamicType {
+		m.Codecs[0].ID = id
+	}
+}
+
+// completeCodecs drops the dynamic payload types that no rtpmap has named.
 func (m *Media) completeCodecs() {
 	var usable []Codec
 	for _, c := range m.Codecs {
@@ -115,147 +192,4 @@ func (m *Media) completeCodecs() {
 		}
 	}
 	m.Codecs = usable
-}
-
-func (m *Media) codec(id string) *Codec {
-	n, ok := parseNumber[uint8](id)
-	if i := slices.IndexFunc(m.Codecs, func(c Codec) bool { return c.ID == n }); ok && i >= 0 {
-		return &m.Codecs[i]
-	}
-	return nil
-}
-
-func parseDirection(text string) (Direction, bool) {
-	for d := SendRecv; d <= Inactive; d++ {
-		if strings.EqualFold(text, d.String()) {
-			return d, true
-		}
-	}
-	return SendRecv, false
-}
-
-// readInherited reads the attributes that may stand at session level too.
-func (m *Media) readInherited(a sdp.Attribute) bool {
-	t, value := &m.Transport, strings.TrimSpace(a.Value)
-	switch a.Key {
-	case "ice-ufrag":
-		t.Ufrag, t.ICE = word(value, ""), true
-	case "ice-pwd":
-		t.Pwd = word(value, "")
-	case "fingerprint":
-		hash, digest, _ := strings.Cut(value, " ")
-		if t.Fingerprint.Hash != "sha-256" || strings.EqualFold(hash, "sha-256") {
-			t.Fingerprint = newFingerprint(hash, digest, t.Fingerprint.Setup)
-		}
-	case "setup":
-		t.Fingerprint.Setup = Setup(strings.ToLower(word(value, "")))
-	default:
-		direction, ok := parseDirection(a.Key)
-		if ok {
-			m.Direction = direction
-		}
-		return ok
-	}
-	return true
-}
-
-func newFingerprint(hash, digest string, setup Setup) Fingerprint {
-	return Fingerprint{Hash: strings.ToLower(word(hash, "")), Value: strings.ToUpper(word(digest, "")), Setup: setup}
-}
-
-func (m *Media) readFormat(a sdp.Attribute) bool {
-	id, value, _ := strings.Cut(strings.TrimSpace(a.Value), " ")
-	c := m.codec(id)
-	switch {
-	case a.Key == "rtcp-fb" && id == "*" && value != "":
-		m.Feedback = append(m.Feedback, strings.Join(strings.Fields(value), " "))
-	case c == nil:
-		return false
-	case a.Key == "rtcp-fb" && value != "":
-		c.Feedback = append(c.Feedback, strings.Join(strings.Fields(value), " "))
-	case a.Key == "rtpmap":
-		parts := append(strings.Split(word(value, ""), "/"), "", "")
-		c.Name, c.ClockRate, c.Channels = parts[0], number[uint32](parts[1]), number[uint8](parts[2])
-	case a.Key == "fmtp":
-		c.Params = append(c.Params, parseFmtp(value)...)
-	default:
-		return false
-	}
-	return true
-}
-
-func parseFmtp(text string) (params []Param) {
-	for item := range strings.SplitSeq(text, ";") {
-		name, value, named := strings.Cut(strings.TrimSpace(item), "=")
-		if name = strings.TrimSpace(name); named && name != "" {
-			params = append(params, Param{Name: name, Value: strings.TrimSpace(value)})
-		} else if name != "" {
-			params = append(params, Param{Value: name})
-		}
-	}
-	return params
-}
-
-func (m *Media) readTransport(a sdp.Attribute) bool {
-	t, fields := &m.Transport, strings.Fields(a.Value)
-	switch {
-	case a.Key == "rtcp-mux":
-		m.RTCPMux = true
-	case a.Key == "rtcp" && len(fields) > 0 && number[uint16](fields[0]) != 0:
-		t.RTCPPort, t.RTCPIP = number[uint16](fields[0]), parseIP(fields[len(fields)-1])
-	case a.Key == "crypto" && len(fields) >= 3:
-		m.Crypto = append(m.Crypto, Crypto{
-			Tag: number[uint32](fields[0]), Suite: strings.ToUpper(fields[1]), KeyParams: fields[2], SessionParams: strings.Join(fields[3:], " "),
-		})
-	case a.Key == "candidate":
-		if c, ok := parseCandidate(fields); ok {
-			t.Candidates, t.ICE = append(t.Candidates, c), true
-		}
-	default:
-		return false
-	}
-	return true
-}
-
-func (m *Media) readStream(a sdp.Attribute) bool {
-	fields := strings.Fields(a.Value)
-	if len(fields) == 0 {
-		return false
-	}
-	whole, _, _ := strings.Cut(fields[0], ".")
-	switch a.Key {
-	case "mid":
-		m.Name = fields[0]
-	case "ptime":
-		m.PacketTime = number[uint16](whole)
-	case "maxptime":
-		m.MaxPacket = number[uint16](whole)
-	case "extmap":
-		id, suffix, _ := strings.Cut(fields[0], "/")
-		if len(fields) < 2 || number[uint8](id) == 0 {
-			return false
-		}
-		direction, _ := parseDirection(suffix)
-		m.Extensions = append(m.Extensions, Extension{number[uint8](id), fields[1], direction, strings.Join(fields[2:], " ")})
-	case "ssrc":
-		ssrc, ok := parseNumber[uint32](fields[0])
-		if !ok || len(fields) < 2 {
-			return false
-		}
-		if n := len(m.Sources); n == 0 || m.Sources[n-1].SSRC != ssrc {
-			m.Sources = append(m.Sources, Source{SSRC: ssrc})
-		}
-		name, value, _ := strings.Cut(strings.Join(fields[1:], " "), ":")
-		source := &m.Sources[len(m.Sources)-1]
-		source.Params = append(source.Params, Param{name, value})
-	case "ssrc-group":
-		group := SourceGroup{Semantics: fields[0]}
-		for _, ssrc := range fields[1:] {
-			group.SSRCs = append(group.SSRCs, number[uint32](ssrc))
-		}
-		m.SourceGroups = append(m.SourceGroups, group)
-	default:
-		return false
-	}
-	return true
 }

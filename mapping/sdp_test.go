@@ -67,9 +67,8 @@ func TestBodiesThatAreRefused(t *testing.T) {
 		head + "m=audio 70000 RTP/AVP 0": "no valid port",
 		head + "m=audio":                 "lacks a port",
 		head + strings.Repeat(sound, 17): "more than 16 m= lines",
-		head + sound + strings.Repeat("a=x\n", 20000):                                     "bytes of SDP",
-		head + "m=audio 4000 RTP/AVP" + strings.Repeat(" 0", 97):                          "more than 96 formats",
-		head + sound + strings.Repeat("a=candidate:1 1 udp 1 192.0.2.1 9 typ host\n", 65): "more than 64 candidates",
+		head + sound + strings.Repeat("a=x\n", 20000):            "bytes of SDP",
+		head + "m=audio 4000 RTP/AVP" + strings.Repeat(" 0", 97): "more than 96 formats",
 	} {
 		if _, err := ParseSDP(text); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("%.50q gives %v, which does not say %q", text, err, says)
@@ -104,7 +103,11 @@ func FuzzSDP(f *testing.F) {
 		f.Add(c.body)
 	}
 	f.Add(browserOffer)
+	f.Add(everyLineType)
 	f.Fuzz(func(t *testing.T, text string) {
+		if _, err := unmarshalSDP(text); err != nil && len(splitSDP(text)) <= maxMedia+1 {
+			t.Fatalf("pion refuses the mended body: %v", err)
+		}
 		s, err := ParseSDP(text)
 		if err != nil || len(s.SDP()) > maxSDP {
 			return

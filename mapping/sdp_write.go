@@ -14,198 +14,244 @@ const discardPort = 9
 
 // SDP writes the session as a body with CRLF line ends.
 func (s Session) SDP() string {
-	lines := s.sessionLines()
+	d := s.sessionDescription()
 	for _, m := range s.Media {
-		lines = append(lines, m.lines(s.IP)...)
+		d.WithMedia(m.mediaDescription(s.IP))
 	}
-	return strings.Join(lines, "\r\n") + "\r\n"
+	return marshal(d)
 }
 
-// sdpLines collects lines, none of which can hold a line break.
-type sdpLines []string
-
-func (l *sdpLines) add(line string) { *l = append(*l, Printable(line)) }
-
-func (l *sdpLines) attribute(key, value string) { l.add("a=" + sdp.NewAttribute(key, value).String()) }
-
-// optional adds an attribute unless its value is empty.
-func (l *sdpLines) optional(key, value string) {
-	if value != "" {
-		l.attribute(key, value)
-	}
+func marshal(d *sdp.SessionDescription) string {
+	body, _ := d.Marshal() // It never fails.
+	return string(body)
 }
 
-// extra adds the kept lines of the given types, or the fallback where there are none.
-func (l *sdpLines) extra(kept []string, types string, fallback ...string) {
-	before := len(*l)
-	for _, line := range kept {
-		if len(line) > 1 && line[1] == '=' && strings.Contains(types, line[:1]) {
-			l.add(line)
+func marshalLines(d *sdp.SessionDescription) []string {
+	return strings.Split(strings.TrimSuffix(marshal(d), "\r\n"), "\r\n")
+}
+
+// sessionDescription is the session part. pion escapes nothing, so all text must pass word or Printable on its way in.
+func (s Session) sessionDescription() *sdp.SessionDescription {
+	d := descriptionFromExtra(s.Extra)
+	address := cmp.Or(word(s.Origin.Address), "0.0.0.0")
+	d.Origin = sdp.Origin{
+		Username:       cmp.Or(word(s.Origin.User), "-"),
+		SessionID:      s.Origin.ID,
+		SessionVersion: s.Origin.Version,
+		NetworkType:    "IN",
+		AddressType:    addressType(address),
+		UnicastAddress: address,
+	}
+	if s.IP.IsValid() {
+		d.ConnectionInformation = connection(s.IP, "")
+	}
+	d.Bandwidth = writeBandwidth(s.Bandwidth)
+	if len(s.Bundle) > 0 {
+		var group attributes
+		group.add("group", "BUNDLE "+strings.Join(s.Bundle, " "))
+		d.Attributes = slices.Concat(group, d.Attributes)
+	}
+	return d
+}
+
+// descriptionFromExtra starts a session part from the lines that the model has kept as text.
+func descriptionFromExtra(extra []string) *sdp.SessionDescription {
+	var kept []string
+	for _, line := range extra {
+		if kind := lineType(line); kind == "a" || slices.Contains(unmodelledTypes, kind) {
+			kept = append(kept, Printable(line))
 		}
 	}
-	if len(*l) == before {
-		*l = append(*l, fallback...)
-	}
+	d, _ := unmarshalSDP(strings.Join(kept, "\n")) // Mending makes any session part readable.
+	return &d.SessionDescription
 }
 
-func (l *sdpLines) bandwidth(list []Bandwidth) {
-	for _, b := range list {
-		l.add("b=" + word(b.Type, ":") + ":" + decimal(b.Value))
-	}
-}
-
-func connection(ip netip.Addr, host string) string {
-	info := sdp.ConnectionInformation{NetworkType: "IN", AddressType: "IP4", Address: &sdp.Address{Address: "0.0.0.0"}}
+// connection is the value of a c= line. It has the host name only where there is no address.
+func connection(ip netip.Addr, host string) *sdp.ConnectionInformation {
+	address := cmp.Or(word(host), "0.0.0.0")
 	if ip.IsValid() {
-		info.Address.Address = ip.String()
-	} else if host = word(host, ""); host != "" {
-		info.Address.Address = host
+		address = word(ip.String())
 	}
-	if ip.Is6() {
-		info.AddressType = "IP6"
-	}
-	return info.String()
+	return &sdp.ConnectionInformation{NetworkType: "IN", AddressType: addressType(address), Address: &sdp.Address{Address: address}}
 }
 
-func (s Session) sessionLines() sdpLines {
-	origin := sdp.Origin{
-		Username: cmp.Or(word(s.Origin.User, ""), "-"), SessionID: s.Origin.ID, SessionVersion: s.Origin.Version,
-		NetworkType: "IN", AddressType: "IP4", UnicastAddress: cmp.Or(word(s.Origin.Address, ""), "0.0.0.0"),
+func writeBandwidth(list []Bandwidth) (lines []sdp.Bandwidth) {
+	for _, b := range list {
+		lines = append(lines, sdp.Bandwidth{Type: wordWithout(b.Type, ":"), Bandwidth: b.Value})
 	}
-	if strings.Contains(s.Origin.Address, ":") {
-		origin.AddressType = "IP6"
-	}
-	l := sdpLines{"v=0", "o=" + origin.String()}
-	l.extra(s.Extra, "s", "s=-")
-	l.extra(s.Extra, "iuep")
-	if s.IP.IsValid() {
-		l.add("c=" + connection(s.IP, ""))
-	}
-	l.bandwidth(s.Bandwidth)
-	l.extra(s.Extra, "tr", "t=0 0")
-	l.extra(s.Extra, "zk")
-	if len(s.Bundle) > 0 {
-		l.attribute("group", "BUNDLE "+strings.Join(s.Bundle, " "))
-	}
-	l.extra(s.Extra, "a")
-	return l
+	return lines
 }
 
-func (m Media) mediaLine() string {
-	formats := slices.Clone(m.Formats)
-	for _, c := range m.Codecs {
-		formats = append(formats, decimal(c.ID))
+// mediaDescription is the m= section, in a body whose session part has the given address.
+func (m Media) mediaDescription(sessionIP netip.Addr) *sdp.MediaDescription {
+	d := &sdp.MediaDescription{MediaName: m.mediaName(), Bandwidth: writeBandwidth(m.Bandwidth)}
+	t := m.Transport
+	hasOwnAddress := t.Host != "" || (t.IP.IsValid() && t.IP != sessionIP)
+	if hasOwnAddress || !sessionIP.IsValid() {
+		d.ConnectionInformation = connection(t.IP, t.Host)
 	}
-	if len(formats) == 0 {
-		formats = []string{"0"} // the grammar demands one, also of a refused section
+
+	var list attributes
+	list.addUnlessEmpty("mid", word(m.Name))
+	list.addFormats(m)
+	if !m.Refused || m.Direction != SendRecv {
+		list.add(m.Direction.String(), "")
 	}
-	name := sdp.MediaName{Media: word(string(m.Kind), ""), Protos: []string{word(string(cmp.Or(m.Profile, AVP)), "")}, Formats: formats}
+	list.addRTCP(m)
+	list.addCrypto(m.Crypto)
+	list.addICEAndDTLS(t)
+	list.addExtensions(m.Extensions)
+	list.addSources(m)
+
+	for _, line := range m.Extra {
+		kind, value, _ := strings.Cut(Printable(line), "=")
+		switch kind {
+		case "i":
+			d.MediaTitle = new(sdp.Information(value))
+		case "k":
+			d.EncryptionKey = new(sdp.EncryptionKey(value))
+		case "a":
+			key, value, _ := strings.Cut(value, ":")
+			list.add(key, value)
+		}
+	}
+	d.Attributes = list
+	return d
+}
+
+func (m Media) mediaName() sdp.MediaName {
+	name := sdp.MediaName{
+		Media:  word(string(m.Kind)),
+		Protos: strings.Split(word(string(cmp.Or(m.Profile, AVP))), "/"),
+	}
 	if !m.Refused {
 		name.Port.Value = int(cmp.Or(m.Transport.Port, discardPort))
 	}
-	return "m=" + name.String()
-}
-
-func (m Media) lines(sessionIP netip.Addr) (l sdpLines) {
-	t := m.Transport
-	l.add(m.mediaLine())
-	l.extra(m.Extra, "i")
-	if !sessionIP.IsValid() || t.Host != "" || t.IP.IsValid() && t.IP != sessionIP {
-		l.add("c=" + connection(t.IP, t.Host))
+	for _, format := range m.Formats {
+		name.Formats = append(name.Formats, word(format))
 	}
-	l.bandwidth(m.Bandwidth)
-	l.extra(m.Extra, "k")
-	l.optional("mid", word(m.Name, ""))
-	l.formats(m)
-	if !m.Refused || m.Direction != SendRecv {
-		l.attribute(m.Direction.String(), "")
-	}
-	l.transport(m)
-	l.streams(m)
-	l.extra(m.Extra, "a")
-	return l
-}
-
-func (l *sdpLines) formats(m Media) {
 	for _, c := range m.Codecs {
-		id := decimal(c.ID) + " "
-		if c.Name = word(c.Name, "/"); !c.Implied {
-			l.attribute("rtpmap", id+c.String())
+		name.Formats = append(name.Formats, decimal(c.ID))
+	}
+	if len(name.Formats) == 0 {
+		name.Formats = []string{"0"} // The grammar demands a format, also of a refused section.
+	}
+	return name
+}
+
+// attributes collects a= lines, none of which can hold a line break.
+type attributes []sdp.Attribute
+
+func (l *attributes) add(key, value string) {
+	*l = append(*l, sdp.NewAttribute(Printable(key), Printable(value)))
+}
+
+func (l *attributes) addUnlessEmpty(key, value string) {
+	if value != "" {
+		l.add(key, value)
+	}
+}
+
+// addFields adds an attribute whose value is the fields that are not empty, with spaces between them.
+func (l *attributes) addFields(key string, fields ...string) {
+	present := slices.DeleteFunc(fields, func(field string) bool { return field == "" })
+	l.add(key, strings.Join(present, " "))
+}
+
+func (l *attributes) addFormats(m Media) {
+	for _, c := range m.Codecs {
+		id := decimal(c.ID)
+		if !c.Implied {
+			c.Name = wordWithout(c.Name, "/")
+			l.addFields("rtpmap", id, c.String())
 		}
 		if len(c.Params) > 0 {
-			l.attribute("fmtp", id+fmtp(c.Params))
+			l.addFields("fmtp", id, fmtp(c.Params))
 		}
 		for _, feedback := range c.Feedback {
-			l.attribute("rtcp-fb", id+feedback)
+			l.addFields("rtcp-fb", id, feedback)
 		}
 	}
 	for _, feedback := range m.Feedback {
-		l.attribute("rtcp-fb", "* "+feedback)
+		l.addFields("rtcp-fb", "*", feedback)
 	}
 	if m.PacketTime != 0 {
-		l.attribute("ptime", decimal(m.PacketTime))
+		l.add("ptime", decimal(m.PacketTime))
 	}
 	if m.MaxPacket != 0 {
-		l.attribute("maxptime", decimal(m.MaxPacket))
+		l.add("maxptime", decimal(m.MaxPacket))
 	}
 }
 
 func fmtp(params []Param) string {
-	items := make([]string, len(params))
-	for i, p := range params {
-		if items[i] = strings.ReplaceAll(p.Value, ";", ""); p.Name != "" {
-			items[i] = word(p.Name, ";=") + "=" + items[i]
+	var items []string
+	for _, p := range params {
+		item := strings.ReplaceAll(p.Value, ";", "")
+		if p.Name != "" {
+			item = wordWithout(p.Name, ";=") + "=" + item
 		}
+		items = append(items, item)
 	}
 	return strings.Join(items, ";")
 }
 
-func (l *sdpLines) transport(m Media) {
+func (l *attributes) addRTCP(m Media) {
 	t := m.Transport
-	if t.RTCPPort != 0 && t.RTCPIP.IsValid() {
-		l.attribute("rtcp", decimal(t.RTCPPort)+" "+connection(t.RTCPIP, ""))
-	} else if t.RTCPPort != 0 {
-		l.attribute("rtcp", decimal(t.RTCPPort))
+	if t.RTCPPort != 0 {
+		var address string
+		if t.RTCPIP.IsValid() {
+			address = connection(t.RTCPIP, "").String()
+		}
+		l.addFields("rtcp", decimal(t.RTCPPort), address)
 	}
 	if m.RTCPMux {
-		l.attribute("rtcp-mux", "")
-	}
-	for _, c := range m.Crypto {
-		l.attribute("crypto", strings.TrimSpace(decimal(c.Tag)+" "+word(c.Suite, "")+" "+word(c.KeyParams, "")+" "+c.SessionParams))
-	}
-	l.optional("ice-ufrag", word(t.Ufrag, ""))
-	l.optional("ice-pwd", word(t.Pwd, ""))
-	if f := t.Fingerprint; f.Value != "" {
-		l.attribute("fingerprint", word(f.Hash, "")+" "+word(f.Value, ""))
-	}
-	l.optional("setup", word(string(t.Fingerprint.Setup), ""))
-	for _, c := range t.Candidates {
-		l.attribute("candidate", c.String())
+		l.add("rtcp-mux", "")
 	}
 }
 
-func (l *sdpLines) streams(m Media) {
-	for _, e := range m.Extensions {
-		id := decimal(e.ID)
-		if e.Direction != SendRecv {
-			id += "/" + e.Direction.String()
-		}
-		l.attribute("extmap", strings.TrimSpace(id+" "+word(e.URI, "")+" "+e.Attributes))
+func (l *attributes) addCrypto(keys []Crypto) {
+	for _, c := range keys {
+		l.addFields("crypto", decimal(c.Tag), word(c.Suite), word(c.KeyParams), c.SessionParams)
 	}
-	for _, group := range m.SourceGroups {
-		value := word(group.Semantics, "")
-		for _, ssrc := range group.SSRCs {
-			value += " " + decimal(ssrc)
+}
+
+func (l *attributes) addICEAndDTLS(t Transport) {
+	l.addUnlessEmpty("ice-ufrag", word(t.Ufrag))
+	l.addUnlessEmpty("ice-pwd", word(t.Pwd))
+	if f := t.Fingerprint; f.Value != "" {
+		l.addFields("fingerprint", word(f.Hash), word(f.Value))
+	}
+	l.addUnlessEmpty("setup", word(string(t.Fingerprint.Setup)))
+	for _, c := range t.Candidates {
+		l.add("candidate", c.String())
+	}
+}
+
+func (l *attributes) addExtensions(extensions []Extension) {
+	for _, e := range extensions {
+		entry := decimal(e.ID)
+		if e.Direction != SendRecv {
+			entry += "/" + e.Direction.String()
 		}
-		l.attribute("ssrc-group", value)
+		l.addFields("extmap", entry, word(e.URI), e.Attributes)
+	}
+}
+
+func (l *attributes) addSources(m Media) {
+	for _, group := range m.SourceGroups {
+		fields := []string{word(group.Semantics)}
+		for _, ssrc := range group.SSRCs {
+			fields = append(fields, decimal(ssrc))
+		}
+		l.addFields("ssrc-group", fields...)
 	}
 	for _, source := range m.Sources {
 		for _, p := range source.Params {
-			value := decimal(source.SSRC) + " " + word(p.Name, ":")
+			param := wordWithout(p.Name, ":")
 			if p.Value != "" {
-				value += ":" + p.Value
+				param += ":" + p.Value
 			}
-			l.attribute("ssrc", value)
+			l.addFields("ssrc", decimal(source.SSRC), param)
 		}
 	}
 }

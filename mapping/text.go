@@ -8,12 +8,13 @@ import (
 	"unicode"
 )
 
-// Limits on one description. Chromium offers about 40 payload types and a dozen candidates.
+// These are the limits on one description. Chromium offers about 40 payload types and a dozen candidates.
 const (
 	maxMedia      = 16
 	maxCodecs     = 96
 	maxCandidates = 64
 	maxSDP        = 64 << 10
+	maxIdentifier = 256
 )
 
 func tooMany(what string, limit int) error {
@@ -30,11 +31,15 @@ func Printable(text string) string {
 	}, text)
 }
 
-// word returns text as one field of an SDP line: without white space, or any of the given separators.
-func word(text, separators string) string {
+// word returns text without white space or control characters, so that it is one field of an SDP line.
+func word(text string) string { return wordWithout(text, "") }
+
+// wordWithout is word for a field that must also lack the given separators.
+func wordWithout(text, separators string) string {
+	const drop = -1
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) || unicode.IsSpace(r) || strings.ContainsRune(separators, r) {
-			return -1
+			return drop
 		}
 		return r
 	}, text)
@@ -44,23 +49,32 @@ type unsigned interface {
 	~uint8 | ~uint16 | ~uint32 | ~uint64
 }
 
+// parseNumber fails for text that is not a decimal number, or one too large for T.
 func parseNumber[T unsigned](text string) (T, bool) {
+	largest := uint64(^T(0))
 	n, err := strconv.ParseUint(strings.TrimSpace(text), 10, 64)
-	if err != nil || n > uint64(^T(0)) {
+	if err != nil || n > largest {
 		return 0, false
 	}
 	return T(n), true
 }
 
-// number is zero for text that is no such number.
+// number is parseNumber with zero in place of a failure.
 func number[T unsigned](text string) T {
 	n, _ := parseNumber[T](text)
 	return n
 }
 
+// wholePart cuts the fraction off a number.
+func wholePart(text string) string {
+	whole, _, _ := strings.Cut(text, ".")
+	return whole
+}
+
 func decimal[T unsigned](n T) string { return strconv.FormatUint(uint64(n), 10) }
 
-// parseIP is invalid for text that is no address. Zones mean nothing on another machine, and could hold any text.
+// parseIP returns the invalid address for text that is none. It drops a zone, which means nothing on another machine
+// and could hold any text.
 func parseIP(text string) netip.Addr {
 	ip, _ := netip.ParseAddr(strings.Trim(strings.TrimSpace(text), "[]"))
 	return ip.WithZone("").Unmap()

@@ -15,15 +15,23 @@ type Tone struct {
 	Duration time.Duration
 }
 
-// NewTone reads a key or its event code. It gives the tone a length that door phones recognise and that keeps no one waiting.
+// These lengths of a tone are ones that door phones recognise, and that keep no one waiting.
+const (
+	usualTone    = 160 * time.Millisecond
+	shortestTone = 60 * time.Millisecond
+	longestTone  = 2 * time.Second
+)
+
+// NewTone reads a key or its event code. It brings the duration within what door phones recognise, and takes zero to
+// mean the usual one.
 func NewTone(key string, duration time.Duration) (Tone, bool) {
-	const usual, shortest, longest = 160 * time.Millisecond, 60 * time.Millisecond, 2 * time.Second
 	key = strings.ToUpper(strings.TrimSpace(key))
 	if code, ok := parseNumber[uint8](key); ok && int(code) < len(Keys) {
-		key = Keys[code : code+1]
+		key = string(Keys[code])
 	}
 	if len(key) != 1 || !strings.Contains(Keys, key) {
 		return Tone{}, false
 	}
-	return Tone{Key: key[0], Duration: min(max(cmp.Or(duration, usual), shortest), longest)}, true
+	duration = cmp.Or(duration, usualTone)
+	return Tone{Key: key[0], Duration: min(max(duration, shortestTone), longestTone)}, true
 }

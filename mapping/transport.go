@@ -1,6 +1,9 @@
 package mapping
 
-import "net/netip"
+import (
+	"net/netip"
+	"strings"
+)
 
 // Transport says where a party takes media, and how it proves who it is.
 type Transport struct {
@@ -55,6 +58,10 @@ type Fingerprint struct {
 	Setup Setup  `json:"setup,omitempty"`
 }
 
+func newFingerprint(hash, digest string, setup Setup) Fingerprint {
+	return Fingerprint{Hash: strings.ToLower(word(hash)), Value: strings.ToUpper(word(digest)), Setup: setup}
+}
+
 // Setup is a role in the DTLS handshake (RFC 4145). It is empty where a party did not say.
 type Setup string
 
@@ -64,3 +71,5 @@ const (
 	Active  Setup = "active"
 	Passive Setup = "passive"
 )
+
+func parseSetup(text string) Setup { return Setup(strings.ToLower(word(text))) }

@@ -4,6 +4,7 @@ package xmltree
 import (
 	"encoding/xml"
 	"iter"
+	"slices"
 	"strconv"
 )
 
@@ -19,17 +20,23 @@ type Element struct {
 // New makes an element from pairs of attribute names and values. Attributes without a value are left out.
 func New(space, name string, attrs ...string) *Element {
 	e := &Element{Space: space, Name: name}
-	for i := 0; i+1 < len(attrs); i += 2 {
-		e.Set(attrs[i], attrs[i+1])
+	for pair := range slices.Chunk(attrs, 2) {
+		e.Set(pair[0], pair[1])
 	}
 	return e
 }
 
 // Set adds an attribute, unless its value is empty.
 func (e *Element) Set(name, value string) *Element {
-	if value != "" {
-		e.Attrs = append(e.Attrs, xml.Attr{Name: xml.Name{Local: name}, Value: value})
+	if value == "" {
+		return e
 	}
+	return e.SetEvenIfEmpty(name, value)
+}
+
+// SetEvenIfEmpty adds an attribute that a schema requires.
+func (e *Element) SetEvenIfEmpty(name, value string) *Element {
+	e.Attrs = append(e.Attrs, xml.Attr{Name: xml.Name{Local: name}, Value: value})
 	return e
 }
 
@@ -59,11 +66,12 @@ func (e *Element) WithText(text string) *Element {
 
 // Attr returns an attribute's value, or "".
 func (e *Element) Attr(name string) string {
-	if e != nil {
-		for _, a := range e.Attrs {
-			if a.Name.Local == name {
-				return a.Value
-			}
+	if e == nil {
+		return ""
+	}
+	for _, a := range e.Attrs {
+		if a.Name.Local == name {
+			return a.Value
 		}
 	}
 	return ""
@@ -101,11 +109,12 @@ func (e *Element) Child(name string) *Element {
 
 // In returns the first child in that namespace, or nil.
 func (e *Element) In(space string) *Element {
-	if e != nil {
-		for _, child := range e.Children {
-			if child.Space == space {
-				return child
-			}
+	if e == nil {
+		return nil
+	}
+	for _, child := range e.Children {
+		if child.Space == space {
+			return child
 		}
 	}
 	return nil

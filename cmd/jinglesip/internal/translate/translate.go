@@ -22,21 +22,24 @@ const SDP = "sdp"
 var (
 	jingleStart = regexp.MustCompile(`<(\w+:)?jingle[\s>]`)
 	sdpStart    = regexp.MustCompile(`(?m)^\s*(v=0|m=\w+ )`)
-	sipStart    = regexp.MustCompile(`(?m)^\s*(SIP/2\.0 \d{3}|[A-Z]+ \S+ SIP/2\.0|--\S)`)
 	sipResponse = regexp.MustCompile(`(?m)^\s*SIP/2\.0 \d{3}`)
+	// sdpEnd matches what may follow a body: the next message of a log, or the next part of a multipart body.
+	sdpEnd = regexp.MustCompile(`(?m)^\s*(SIP/2\.0 \d{3}|[A-Z]+ \S+ SIP/2\.0|--\S)`)
 )
 
 // Text translates pasted input: a <jingle/> element or a stanza, or SDP or a SIP message. With no target, Jingle
-// becomes SDP and SDP becomes today's Jingle. The notes say what the target has no place for.
+// becomes SDP and SDP becomes today's Jingle. The notes say what was malformed, and what the target has no place for.
 func Text(input []byte, target string) (output string, notes []string, err error) {
 	text, err := textfile.Decode(input)
 	if err != nil {
 		return "", nil, err
 	}
-	text = strings.ReplaceAll(text, "\u00a0", " ") // from a web page or a mail
+	const noBreakSpace = "\u00a0" // Web pages and mails indent with it.
+	text = strings.ReplaceAll(text, noBreakSpace, " ")
+
 	var j mapping.Jingle
-	if at := jingleStart.FindStringIndex(text); at != nil {
-		j, err = readJingle(text, at[0])
+	if match := jingleStart.FindStringIndex(text); match != nil {
+		j, err = readJingle(text[:match[0]], text[match[0]:])
 		target = cmp.Or(target, SDP)
 	} else {
 		j, err = readSDP(text)
@@ -45,23 +48,35 @@ func Text(input []byte, target string) (output string, notes []string, err error
 	if err != nil {
 		return "", nil, err
 	}
+	notes = faultNotes(j.Session)
 	if target == SDP {
-		return j.Session.SDP(), nil, nil
+		return j.Session.SDP(), notes, nil
 	}
-	j.Dialect, j.Spelling = mapping.Dialect(target), mapping.Spelling{}
-	if notes = fit(&j); len(j.Session.Media) == 0 {
+
+	j.Dialect = mapping.Dialect(target)
+	j.Spelling = mapping.Spelling{}
+	nameContents(j.Session)
+	notes = append(notes, fitDialect(&j.Session, j.Dialect)...)
+	if len(j.Session.Media) == 0 {
 		return "", notes, errors.New("there is no audio or video to translate")
 	}
 	return j.String(), notes, nil
 }
 
-func readJingle(text string, at int) (mapping.Jingle, error) {
-	// The line ends before the element are kept, so that a syntax error names the right line.
-	decoder := xml.NewDecoder(strings.NewReader(strings.Repeat("\n", strings.Count(text[:at], "\n")) + text[at:]))
-	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil }
-	if stanza := strings.LastIndex(text[:at], "<iq"); text[at:][:7] != "<jingle" && stanza >= 0 { // the prefix is declared there
-		decoder = xml.NewDecoder(strings.NewReader(text[stanza:]))
+// readJingle reads the element with which the text begins. What stood before it is needed only for its namespaces and
+// its line count.
+func readJingle(before, text string) (mapping.Jingle, error) {
+	// A prefix, as in <j:jingle>, may be declared on the stanza, so reading then starts there.
+	hasPrefix := !strings.HasPrefix(text, "<jingle")
+	if stanza := strings.LastIndex(before, "<iq"); hasPrefix && stanza >= 0 {
+		text = before[stanza:] + text
+		before = before[:stanza]
 	}
+	// With the earlier line ends kept, a syntax error names the right line.
+	lineEnds := strings.Repeat("\n", strings.Count(before, "\n"))
+	decoder := xml.NewDecoder(strings.NewReader(lineEnds + text))
+	decoder.CharsetReader = func(_ string, decoded io.Reader) (io.Reader, error) { return decoded, nil }
+
 	j, err := mapping.ReadJingle(decoder, nil)
 	if err != nil {
 		return j, err
@@ -73,44 +88,78 @@ func readJingle(text string, at int) (mapping.Jingle, error) {
 	return j, nil
 }
 
-func readSDP(text string) (j mapping.Jingle, err error) {
-	at := sdpStart.FindStringIndex(text)
-	if at == nil {
-		return j, errors.New("the input holds neither a <jingle/> element nor SDP")
+// readSDP reads the first body in the text. It is an answer if it follows the head of a SIP response.
+func readSDP(text string) (mapping.Jingle, error) {
+	start := sdpStart.FindStringIndex(text)
+	if start == nil {
+		return mapping.Jingle{}, errors.New("the input holds neither a <jingle/> element nor SDP")
 	}
-	head, body := text[:at[0]], text[at[0]:]
-	if end := sipStart.FindStringIndex(body); end != nil { // the next part, or the next message of a log
+	head, body := text[:start[0]], text[start[0]:]
+	if end := sdpEnd.FindStringIndex(body); end != nil {
 		body = body[:end[0]]
 	}
-	j = mapping.Jingle{Action: mapping.SessionInitiate, Author: mapping.Initiator}
-	if sipResponse.MatchString(head) {
-		j.Action, j.Author = mapping.SessionAccept, mapping.Responder
+	session, err := mapping.ParseSDP(body)
+	if err != nil {
+		return mapping.Jingle{}, err
 	}
-	j.Session, err = mapping.ParseSDP(body)
-	j.SID = strconv.FormatUint(j.Session.Origin.ID, 10)
-	return j, err
+
+	j := mapping.Jingle{
+		Action:  mapping.SessionInitiate,
+		SID:     strconv.FormatUint(session.Origin.ID, 10),
+		Author:  mapping.Initiator,
+		Session: session,
+	}
+	if sipResponse.MatchString(head) {
+		j.Action = mapping.SessionAccept
+		j.Author = mapping.Responder
+	}
+	return j, nil
 }
 
-// fit names each content, and leaves out what the dialect cannot carry.
-func fit(j *mapping.Jingle) (notes []string) {
-	var kept []mapping.Media
-	for i, m := range j.Session.Media {
-		for n := i; m.Name == "" || slices.ContainsFunc(kept, func(k mapping.Media) bool { return k.Name == m.Name }); n++ {
-			if name := strconv.Itoa(n); j.Session.Named(name) == nil {
-				m.Name = name
-			}
+func faultNotes(s mapping.Session) (notes []string) {
+	for i, m := range s.Media {
+		if m.Fault != "" {
+			notes = append(notes, fmt.Sprintf("line %d (%.20s) has a fault: %s", i+1, m.Kind, m.Fault))
 		}
-		switch {
-		case j.Dialect == mapping.SDPContent:
-		case m.Refused || !m.Profile.RTP() || m.Kind != mapping.Audio && m.Kind != mapping.Video:
-			notes = append(notes, fmt.Sprintf("line %d (%.20s) is left out: it is refused, or is not sound or video over RTP", i+1, m.Kind))
+	}
+	return notes
+}
+
+// nameContents numbers the media that have no name, or whose name an earlier one has taken.
+func nameContents(s mapping.Session) {
+	for i := range s.Media {
+		m := &s.Media[i]
+		if m.Name != "" && s.Named(m.Name) == m {
 			continue
-		case j.Dialect.Legacy() && len(m.Crypto) > 0:
-			notes = append(notes, fmt.Sprintf("the keys of line %d are left out: XEP-0180 has no place for them", i+1))
+		}
+		number := i
+		for s.Named(strconv.Itoa(number)) != nil {
+			number++
+		}
+		m.Name = strconv.Itoa(number)
+	}
+}
+
+// fitDialect leaves out what the dialect cannot carry, and says what that is.
+func fitDialect(s *mapping.Session, dialect mapping.Dialect) (notes []string) {
+	var kept []mapping.Media
+	for i, m := range s.Media {
+		line := i + 1
+		if dialect != mapping.SDPContent && !isLiveRTP(m) {
+			notes = append(notes, fmt.Sprintf("line %d (%.20s) is left out: it is refused, or is not sound or video over RTP", line, m.Kind))
+			continue
+		}
+		if dialect.Legacy() && len(m.Crypto) > 0 {
+			notes = append(notes, fmt.Sprintf("the keys of line %d are left out: XEP-0180 has no place for them", line))
 		}
 		kept = append(kept, m)
 	}
-	j.Session.Media = kept
-	j.Session.Bundle = slices.DeleteFunc(j.Session.Bundle, func(name string) bool { return j.Session.Named(name) == nil })
+	s.Media = kept
+	s.Bundle = slices.DeleteFunc(s.Bundle, func(name string) bool { return s.Named(name) == nil })
 	return notes
+}
+
+func isLiveRTP(m mapping.Media) bool {
+	soundOrVideo := m.Kind == mapping.Audio || m.Kind == mapping.Video
+	return soundOrVideo && m.Profile.RTP() && !m.Refused
 }

@@ -66,3 +66,25 @@ func TestWhatCannotBeTranslatedIsNamed(t *testing.T) {
 		t.Errorf("a line for floor control gives %q, %v", notes, err)
 	}
 }
+
+func TestFaultThatCostsOneLineIsNoted(t *testing.T) {
+	for input, want := range map[string]string{
+		body + "m=audio none RTP/AVP 0\n": "line 2 (audio) has a fault: the line \"m=audio none RTP/AVP 0\" has no valid port",
+		strings.Replace(jingle, "</description>", "<payload-type id='97'/></description>", 1): "line 1 (video) has a fault: the dynamic payload type 97 has no name",
+	} {
+		output, notes, err := Text([]byte(input), "")
+		if err != nil || !strings.Contains(output, "VP8") || len(notes) == 0 || notes[0] != want {
+			t.Errorf("%q gives %q, %v and:\n%s", input, notes, err, output)
+		}
+	}
+}
+
+func TestContentsGetDistinctNames(t *testing.T) {
+	const sound = "m=audio 4002 RTP/AVP 0\n"
+	output := translated(t, body+sound+"a=mid:0\n"+sound+"a=mid:0\n", "")
+	for _, name := range []string{"0", "1", "2"} {
+		if strings.Count(output, "creator='initiator' name='"+name+"'") != 1 {
+			t.Errorf("there is not one content named %s in:\n%s", name, output)
+		}
+	}
+}
