@@ -14,6 +14,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "No instance of {{ $labels.job }} is active"}
 
+      - alert: JinglesipPublicAddressUnknown
+        expr: jinglesip_address_known == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The public address cannot be looked up"}
+
       - alert: JinglesipXMPPLinkDown
         expr: jinglesip_xmpp_link_up == 0
         for: 1m

@@ -33,6 +33,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'jinglesip_address_known{job="jinglesip",instance="a"}', values: "0x40"}
+    alert_rule_test:
+      - alertname: JinglesipPublicAddressUnknown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, job: jinglesip}
+            exp_annotations: {summary: "The public address cannot be looked up"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_address_known{job="jinglesip",instance="a"}', values: "1x27 0x3"}
+    alert_rule_test:
+      - {alertname: JinglesipPublicAddressUnknown, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
       - {series: 'jinglesip_xmpp_link_up{job="jinglesip",instance="a"}', values: "0x40"}
     alert_rule_test:
       - alertname: JinglesipXMPPLinkDown

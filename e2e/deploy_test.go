@@ -174,6 +174,7 @@ func asService(t *testing.T, unit string) func(args ...string) []string {
 		return regexp.MustCompile(`(?m)^` + name + `=(.*)`).FindStringSubmatch(text)[1]
 	}
 	expectEqual(t, "the signal of a restart", setting("RestartKillSignal"), "SIGUSR2")
+	expectEqual(t, "the time within which starts are limited", setting("StartLimitIntervalSec"), "0")
 	t.Chdir("/")
 	return func(args ...string) []string {
 		if args[0] == "serve" {

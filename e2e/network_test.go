@@ -27,7 +27,8 @@ func TestGatewayBehindNAT(t *testing.T) {
 		inner := behindRouter(t, `chain in { type nat hook prerouting priority -100; iif eth0 dnat to 192.168.5.2; };
 			chain out { type nat hook postrouting priority 100; oif eth0 snat to 10.98.0.2; };`)
 		r := &rig{t: t, xmpp: StartScriptedServer(t, "10.98.0.1:0"), trunk: NewPhone(t, trunkIP+":5070", "10.98.0.2:5060")}
-		r.Gateway = newGateway(t, r.xmpp.Address, `media.address = "10.98.0.2"`, `sip.listen = ["udp://0.0.0.0:5060"]`, `http.listen = "0.0.0.0:9471"`)
+		r.Gateway = newGateway(t, r.xmpp.Address, `media.address = "10.98.0.2"`, `media.local_networks = []`,
+			`sip.listen = ["udp://0.0.0.0:5060"]`, `http.listen = "0.0.0.0:9471"`)
 		r.Program, r.HTTP = []string{"ip", "netns", "exec", inner.name, program()}, "10.98.0.2:9471"
 		r.Start()
 		r.alice, r.trunk.User = r.xmpp.User(t, alice+"/one"), "200"

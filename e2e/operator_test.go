@@ -82,9 +82,11 @@ func TestDoctorSaysHowToMendEachFault(t *testing.T) {
 			strings.Replace(storeURL(postgres, "127.0.0.1"), "postgres:"+Password, "postgres:x"+Password, 1): `FAIL  store .*check the user, password`,
 			`sip.listen = ["udp://` + gatewayIP + `:5062"]`:                                                  `FAIL  SIP .*change sip.listen`,
 			`sip.trunks = [{name = "pbx", uri = "sip:` + trunkIP + `:1;transport=tcp"}]`:                     `FAIL  trunk pbx .*connection refused: check its uri`,
-			`sip.tls_ca = "/etc/hosts"`:   `FAIL .*tls_ca: /etc/hosts holds no PEM certificate`,
-			`media.address = "192.0.2.1"`: `warn  address .*1:1 NAT`,
-			`media.ports = "40000-41000"`: `warn  media ports .*overlaps`,
+			`sip.tls_ca = "/etc/hosts"`:      `FAIL .*tls_ca: /etc/hosts holds no PEM certificate`,
+			`media.address = "192.0.2.1"`:    `warn  address .*1:1 NAT`,
+			`media.address = "nowhere.test"`: `FAIL  address .*nowhere.test cannot be looked up`,
+			`media.stun = "127.0.0.1:1"`:     `warn  address .*127.0.0.1:1 gives no answer`,
+			`media.ports = "40000-41000"`:    `warn  media ports .*overlaps`,
 		} {
 			output, code := newGateway(t, server.Component, `sip.trunks = []`, setting).Run("doctor")
 			if failures := strings.Count(says, "FAIL"); !regexp.MustCompile(says).MatchString(output) || code != failures || strings.Count(output, "FAIL") != failures {

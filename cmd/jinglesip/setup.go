@@ -67,7 +67,7 @@ type doctorCommand struct{}
 func (doctorCommand) Run(c *cli) error {
 	failures := 0
 	report := func(f doctor.Finding) {
-		fmt.Printf("%-4s  %-12s %s\n", f.Level, f.Subject, mapping.Printable(f.Text))
+		fmt.Printf("%-4s  %-14s %s\n", f.Level, f.Subject, mapping.Printable(f.Text))
 		if f.Level == doctor.Failure {
 			failures++
 		}

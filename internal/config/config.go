@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strings"
 	"time"
 
@@ -38,23 +37,35 @@ type XMPP struct {
 
 // Media is the [media] table.
 type Media struct {
-	Address           netip.Addr    `key:"address"`
-	Address6          netip.Addr    `key:"address6"`
-	Floating          bool          `key:"floating"`
-	Ports             PortRange     `key:"ports"`
-	RequireEncryption bool          `key:"require_encryption"`
-	Timeout           time.Duration `key:"timeout"`
-	FFmpeg            string        `key:"ffmpeg"`
-	MaxConversions    int           `key:"max_conversions"`
+	Address           Host           `key:"address"`
+	STUN              string         `key:"stun"`
+	LocalNetworks     []netip.Prefix `key:"local_networks"` // nil: the machine's own networks
+	Address6          netip.Addr     `key:"address6"`
+	Floating          bool           `key:"floating"`
+	Ports             PortRange      `key:"ports"`
+	RequireEncryption bool           `key:"require_encryption"`
+	Timeout           time.Duration  `key:"timeout"`
+	FFmpeg            string         `key:"ffmpeg"`
+	MaxConversions    int            `key:"max_conversions"`
+	MaxBufferMB       int            `key:"max_buffer_mb"`
 }
 
-// Addresses are the announced addresses.
-func (m Media) Addresses() []netip.Addr {
-	return slices.DeleteFunc([]netip.Addr{m.Address, m.Address6}, func(ip netip.Addr) bool { return !ip.IsValid() })
+// Host is an IP address or a name. The zero value is neither.
+type Host struct {
+	IP   netip.Addr
+	Name string
 }
 
 // PortRange holds its first and last port.
 type PortRange [2]uint16
+
+// First is the lowest port.
+func (r PortRange) First() uint16 { return r[0] }
+
+// Last is the highest port.
+func (r PortRange) Last() uint16 { return r[1] }
+
+func (r PortRange) contains(port uint16) bool { return r.First() <= port && port <= r.Last() }
 
 // Store is the [store] table.
 type Store struct {
@@ -112,7 +123,7 @@ type Peer struct {
 	// DefaultCallee is dialled for a call from this peer that names nobody. It is written as the user part of a SIP URI
 	// would be: an extension, a user's name, a bare JID or "echo".
 	DefaultCallee string `key:"default_callee"`
-	// Codecs are the names of the codecs that the peer is offered, in order. Nil leaves the offer as it is.
+	// Codecs are what the peer is offered, in order, each as "name" or "name/rate". Nil leaves the offer as it is.
 	Codecs []string `key:"codecs"`
 }
 
@@ -144,18 +155,26 @@ type Trunk struct {
 // defaultProbe is the time between OPTIONS requests to a trunk.
 const defaultProbe = 30 * time.Second
 
-// defaults is the settings before any are read. Those that depend on the machine are filled in afterwards.
+// defaults is the settings before any are read. Those that depend on other settings are filled in afterwards.
 func defaults() Config {
 	everywhere := netip.AddrPortFrom(netip.IPv4Unspecified(), 5060)
 	return Config{
-		Media: Media{Ports: PortRange{20000, 29999}, Timeout: 30 * time.Second, FFmpeg: "ffmpeg", MaxConversions: defaultConversions()},
+		Media: Media{
+			Ports:          PortRange{20000, 29999},
+			Timeout:        30 * time.Second,
+			FFmpeg:         "ffmpeg",
+			MaxConversions: defaultConversions(),
+			MaxBufferMB:    1024,
+		},
 		Store: Store{Retention: 90 * 24 * time.Hour},
 		HTTP:  HTTP{Listen: "127.0.0.1:9471"},
 		Log:   Log{Level: slog.LevelInfo, Format: "text"},
 		Calls: Calls{RingTimeout: time.Minute, Echo: true, Max: 2000, MaxPerUser: 8, MaxPerSource: 1000},
 		SIP: SIP{
 			Listen:            []sipside.Listener{{Transport: "udp", Address: everywhere}, {Transport: "tcp", Address: everywhere}},
-			RequestsPerSecond: 50, FailedLogins: 10, Connections: 64,
+			RequestsPerSecond: 50,
+			FailedLogins:      10,
+			Connections:       64,
 		},
 	}
 }

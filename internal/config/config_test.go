@@ -2,6 +2,7 @@ package config
 
 import (
 	"encoding/binary"
+	"fmt"
 	"os"
 	"reflect"
 	"regexp"
@@ -93,10 +94,10 @@ const (
 func TestPeerSettingsGetOneSpelling(t *testing.T) {
 	c := peer.Must(load(t, minimal+pbx+`proxy = "edge.example:5070"
 default_callee = "Alice@Example.org"
-codecs = ["alaw", "G.722", "OPUS", "h.264"]`))(t)
+codecs = ["alaw", "G.722", "OPUS/48000/2", "h.264", "H266"]`))(t)
 	trunk := c.SIP.Trunks[0]
 	got := []any{trunk.Proxy, trunk.DefaultCallee, trunk.Codecs}
-	want := []any{"sip:edge.example:5070", "alice@example.org", []string{"PCMA", "G722", "opus", "H264"}}
+	want := []any{"sip:edge.example:5070", "alice@example.org", []string{"PCMA", "G722", "opus/48000", "H264", "H266"}}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, not %v", got, want)
 	}
@@ -104,7 +105,8 @@ codecs = ["alaw", "G.722", "OPUS", "h.264"]`))(t)
 
 func TestWrongPeerSettingsAreNamed(t *testing.T) {
 	for _, c := range []struct{ text, want string }{
-		{door + `codecs = ["PCMAA"]`, `line 11: sip.phones.codecs has "PCMAA", which is none of opus,`},
+		{door + `codecs = ["PCMAA"]`, `line 11: sip.phones.codecs has "PCMAA"; did you mean "PCMA"?`},
+		{door + `codecs = "PCMA, H264"`, "is not one codec"},
 		{door + `codecs = ["PCMA", "alaw"]`, "has PCMA twice"},
 		{door + `codecs = []`, "sip.phones.codecs is empty"},
 		{door + `default_callee = "al@example.com"`, "not a bare JID in xmpp.user_domains"},
@@ -117,6 +119,68 @@ func TestWrongPeerSettingsAreNamed(t *testing.T) {
 		if _, err := load(t, minimal+c.text); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%q gives %v, not %q", c.text, err, c.want)
 		}
+	}
+}
+
+func TestAddressSettings(t *testing.T) {
+	for variables, want := range map[string]string{
+		"ADDRESS=::ffff:192.0.2.7":             "{192.0.2.7 }  []",
+		"ADDRESS= Home.Example.org.":           "{invalid IP home.example.org.}  []",
+		"ADDRESS=tür.example":                  "{invalid IP xn--tr-xka.example}  []",
+		"ADDRESS=;STUN=stun.example":           "{invalid IP } stun.example:3478 []",
+		"STUN=stun:[2001:db8::1]:19302":        "{192.0.2.10 } [2001:db8::1]:19302 []",
+		"STUN=2001:db8::1":                     "{192.0.2.10 } [2001:db8::1]:3478 []",
+		"LOCAL_NETWORKS=10.1.2.3/16,192.0.2.5": "{192.0.2.10 }  [10.1.2.3/16 192.0.2.5/32]",
+
+		"ADDRESS=192.168.1.300":                "media.address must be an IP address or a host name",
+		"ADDRESS=https://home.example":         "media.address must be an IP address or a host name",
+		"ADDRESS=home.example:5060":            "media.address must be an IP address or a host name",
+		"ADDRESS=0.0.0.0":                      "media.address must be an address at which phones and clients reach this machine",
+		"STUN=stun.example:0":                  "media.stun must be a host and a port",
+		"STUN=turn:stun.example:3478":          "media.stun must be a host and a port",
+		"LOCAL_NETWORKS=192.168.1.*":           "media.local_networks must be IP addresses or networks",
+		"FLOATING=true;ADDRESS=home.example":   "media.floating needs an IP address in media.address",
+		"FLOATING=true;STUN=stun.example":      "media.floating cannot go with media.stun",
+		"ADDRESS=2001:db8::1;ADDRESS6=fd00::1": "media.address6 must be an IPv6 address beside an IPv4 media.address",
+	} {
+		environment := strings.Split("JINGLESIP_MEDIA_"+strings.ReplaceAll(variables, ";", ";JINGLESIP_MEDIA_"), ";")
+		c, err := load(t, minimal, environment...)
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = fmt.Sprintf("%v %s %v", c.Media.Address, c.Media.STUN, c.Media.LocalNetworks)
+		}
+		if !strings.Contains(got, want) {
+			t.Errorf("%s gives %q, not %q", variables, got, want)
+		}
+	}
+	if c := peer.Must(load(t, "media.local_networks = []\n"+minimal))(t); c.Media.LocalNetworks == nil {
+		t.Error("an empty list of local networks counts as left out")
+	}
+}
+
+func TestWhichTrunksTakeTelephoneNumbers(t *testing.T) {
+	for text, want := range map[string]bool{
+		door:                                    false,
+		pbx:                                     true,
+		pbx + `patterns = ["*"]`:                true,
+		pbx + `patterns = ["1??", "+49*"]`:      true,
+		pbx + `patterns = ["[+0]4*"]`:           true,
+		pbx + `patterns = ["1??", "0*", "???"]`: false,
+	} {
+		if got := peer.Must(load(t, minimal+text))(t).TakesTelephoneNumbers(); got != want {
+			t.Errorf("%q takes telephone numbers: %t", text, got)
+		}
+	}
+}
+
+func BenchmarkLoadOfManyPhones(b *testing.B) {
+	var text strings.Builder
+	for i := range 8000 {
+		fmt.Fprintf(&text, "[[sip.phones]]\nuser = \"p%d\"\npassword = \"p\"\nusers = [\"al@example.org\"]\n", i)
+	}
+	path := peer.WriteFile(b, b.TempDir(), "jinglesip.toml", minimal+text.String())
+	for b.Loop() {
+		peer.Must(Load(path, nil))(b)
 	}
 }
 
@@ -149,7 +213,8 @@ func TestExampleShowsTheDefaults(t *testing.T) {
 	text := regexp.MustCompile(`(?m)^#(\S)`).ReplaceAllString(peer.Must(NewExample("example.org", "127.0.0.1:5347"))(t).File(), "$1")
 	got, want := peer.Must(load(t, text))(t), defaults()
 	want.Media.MaxConversions = 4 // the default depends on the machine
-	want.Media.Address, want.SIP.Phones, want.SIP.Trunks = got.Media.Address, got.SIP.Phones, got.SIP.Trunks
+	want.Media.Address, want.Media.STUN, want.Media.LocalNetworks = got.Media.Address, got.Media.STUN, got.Media.LocalNetworks
+	want.SIP.Phones, want.SIP.Trunks = got.SIP.Phones, got.SIP.Trunks
 	if !reflect.DeepEqual([]any{got.Media, got.Calls, got.SIP, got.Store.Retention, got.HTTP.Listen}, []any{want.Media, want.Calls, want.SIP, want.Store.Retention, want.HTTP.Listen}) {
 		t.Errorf("the example has %+v, and the defaults are %+v", got, want)
 	}

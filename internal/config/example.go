@@ -28,12 +28,22 @@ func NewExample(userDomain, server string) (Example, error) {
 	if domain == "" || strings.ContainsAny(domain, `@"'\`) {
 		return Example{}, fmt.Errorf("%q is not a domain such as example.org", userDomain)
 	}
-	if _, port, err := net.SplitHostPort(server); err != nil || strings.Trim(port, "0123456789") != "" {
+	_, port, err := net.SplitHostPort(server)
+	if err != nil || strings.Trim(port, "0123456789") != "" {
 		return Example{}, fmt.Errorf("%q is not a host and a port such as 127.0.0.1:5347", server)
 	}
-	// The phone's password is shorter, since it may have to be typed on a keypad, and some phones cut it at 16.
-	return Example{Server: server, Domain: "sip." + domain, UserDomain: domain, Secret: rand.Text(), Phone: "door", Password: strings.ToLower(rand.Text()[:16])}, nil
+	return Example{
+		Server:     server,
+		Domain:     "sip." + domain,
+		UserDomain: domain,
+		Secret:     rand.Text(),
+		Phone:      "door",
+		Password:   strings.ToLower(rand.Text()[:phonePasswordLength]),
+	}, nil
 }
+
+// phonePasswordLength is short, since the password may have to be typed on a keypad, and some phones cut it here.
+const phonePasswordLength = 16
 
 // File is the commented config.
 func (e Example) File() string {
@@ -44,11 +54,20 @@ func (e Example) File() string {
 
 // Prosody is the block for prosody.cfg.lua.
 func (e Example) Prosody() string {
-	return fmt.Sprintf("Component %q\n    component_secret = %q\n    component_conflict_resolve = \"kick_old\"\n", e.Domain, e.Secret)
+	return fmt.Sprintf(`Component %q
+    component_secret = %q
+    component_conflict_resolve = "kick_old"
+`, e.Domain, e.Secret)
 }
 
 // Ejabberd is the entry for the list "listen" in ejabberd.yml.
 func (e Example) Ejabberd() string {
-	_, port, _ := net.SplitHostPort(e.Server)
-	return fmt.Sprintf("  - port: %s\n    ip: 127.0.0.1\n    module: ejabberd_service\n    hosts:\n      %q:\n        password: %q\n", port, e.Domain, e.Secret)
+	_, port, _ := net.SplitHostPort(e.Server) // NewExample has checked it
+	return fmt.Sprintf(`  - port: %s
+    ip: 127.0.0.1
+    module: ejabberd_service
+    hosts:
+      %q:
+        password: %q
+`, port, e.Domain, e.Secret)
 }

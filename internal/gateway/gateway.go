@@ -9,11 +9,9 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"reflect"
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -21,150 +19,135 @@ import (
 	"jinglesip/internal/admin"
 	"jinglesip/internal/base/metric"
 	"jinglesip/internal/base/transcode"
-	"jinglesip/internal/call"
 	"jinglesip/internal/config"
-	"jinglesip/store"
-)
-
-// Command is what a signal asks for.
-type Command int
-
-// The commands.
-const (
-	// Stop hangs up every call.
-	Stop Command = iota
-	// HandOver leaves the calls for the next process.
-	HandOver
-	// Reload reads the settings again.
-	Reload
+	"jinglesip/internal/locate"
 )
 
 // Options is what Run needs.
 type Options struct {
+	// Settings are those of the start. Load reads them again.
 	Settings *config.Config
 	Load     func() (*config.Config, error)
 	Commands <-chan Command
-	Version  string
-	Logger   *slog.Logger
+	// Workers is how many goroutines carry media.
+	Workers int
+	Version string
+	Logger  *slog.Logger
 }
 
+// gateway is what lasts for as long as the process runs.
 type gateway struct {
 	Options
-	settings     atomic.Pointer[config.Config]
-	reloading    sync.Mutex           // keeps a reload from falling between the start of a term and its publication
-	term         atomic.Pointer[term] // nil on standby
-	waitingFor   atomic.Pointer[string]
-	ending       atomic.Int32 // a call.Ending
+	locator      *locate.Locator
 	registry     *prometheus.Registry
 	reloads      *prometheus.CounterVec
 	ffmpeg       string
-	noConversion error
+	noConversion error // why nothing can be converted, or nil
+
+	settings    atomic.Pointer[config.Config] // with the last reload
+	term        atomic.Pointer[term]          // nil unless this instance is active
+	obstacle    atomic.Pointer[admin.Check]   // why there is no term
+	handingOver atomic.Bool                   // the command to stop was HandOver
+
+	// reloading keeps a reload from falling between a term's reading of the settings and its publication.
+	reloading sync.Mutex
 }
 
 // Run serves until it is told to stop, or meets a fault that only the operator can mend.
 func Run(options Options) error {
-	g := &gateway{Options: options, registry: prometheus.NewRegistry()}
-	g.settings.Store(options.Settings)
-	g.waitFor("it is starting")
-	g.declareMetrics()
-	g.Logger.Info("jinglesip is starting", "version", g.Version, "domain", g.Settings.XMPP.Domain, "media_address", g.Settings.Media.Address)
-	if g.noConversion = errors.New("media.max_conversions is 0"); g.Settings.Media.MaxConversions > 0 {
-		g.ffmpeg, g.noConversion = transcode.Find(g.Settings.Media.FFmpeg)
-	}
-	if g.noConversion != nil {
-		g.Logger.Warn("nothing can be converted: ends that share no video codec get sound only, and a narrow link gets only keyframes", "cause", g.noConversion)
-	}
-	listener, err := net.Listen("tcp", g.Settings.HTTP.Listen)
+	g := newGateway(options)
+	server, err := g.serveHTTP()
 	if err != nil {
-		return fmt.Errorf("cannot listen on %s (%w): stop the program that does, or change http.listen", g.Settings.HTTP.Listen, errors.Unwrap(err))
+		return err
 	}
-	server := admin.NewServer(g, listener.Addr(), g.Settings.HTTP.Token, g.Logger)
 	defer server.Close()
+
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	go g.obey(ctx, stop)
+
+	err = g.serve(ctx)
+	if errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func newGateway(options Options) *gateway {
+	g := &gateway{Options: options, registry: prometheus.NewRegistry()}
+	g.Logger.Info("jinglesip is starting", "version", g.Version, "domain", g.Settings.XMPP.Domain)
+	g.settings.Store(options.Settings)
+	g.standBy("it is starting")
+	g.declareMetrics()
+
+	addresses := g.Settings.LocatorConfig(g.Logger)
+	addresses.Metrics = g.registry
+	g.locator = locate.New(addresses)
+
+	g.ffmpeg, g.noConversion = findFFmpeg(g.Settings.Media)
+	if g.noConversion != nil {
+		g.Logger.Warn("nothing can be converted: ends that share no video codec get sound only, and a narrow link gets only keyframes",
+			"cause", g.noConversion)
+	}
+	return g
+}
+
+func findFFmpeg(media config.Media) (path string, err error) {
+	if media.MaxConversions == 0 {
+		return "", errors.New("media.max_conversions is 0")
+	}
+	return transcode.Find(media.FFmpeg)
+}
+
+func (g *gateway) declareMetrics() {
+	g.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	metrics := metric.In(g.registry)
+
+	build := metrics.Gauges("build_info", "The version that runs.", metric.Label{Name: "version"}, metric.Label{Name: "goversion"})
+	build.WithLabelValues(g.Version, runtime.Version()).Set(1)
+
+	metrics.GaugeOf("active", "Whether this instance is the active one, rather than a standby.", func() int {
+		return metric.Bit(g.term.Load() != nil)
+	})
+	g.reloads = metrics.Counters("config_reloads_total", "Times that the settings were read again.",
+		metric.Label{Name: "result", Values: []string{"applied", "invalid"}})
+}
+
+func (g *gateway) serveHTTP() (*http.Server, error) {
+	settings := g.Settings.HTTP
+	listener, err := net.Listen("tcp", settings.Listen)
+	if err != nil {
+		return nil, fmt.Errorf("cannot listen on %s (%w): stop the program that does, or change http.listen", settings.Listen, errors.Unwrap(err))
+	}
+	server := admin.NewServer(g, listener.Addr(), settings.Token, g.Logger)
 	go func() {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			g.Logger.Error("the HTTP listener has failed", "cause", err)
 		}
 	}()
-	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
-	go g.obey(ctx, stop)
+	return server, nil
+}
+
+// serve waits for the network, and then serves one term after another.
+func (g *gateway) serve(ctx context.Context) error {
+	err := g.locator.Await(ctx, func(cause error) {
+		g.obstacle.Store(&admin.Check{Name: "network", Essential: true, Detail: "waiting: " + cause.Error()})
+	})
+	if err != nil {
+		return err
+	}
+	g.standBy("it is starting")
+	go g.locator.Follow(ctx)
+
 	for ctx.Err() == nil {
-		if err := g.serveTerm(ctx); err != nil && !errors.Is(err, context.Canceled) {
+		if err := g.serveTerm(ctx); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (g *gateway) declareMetrics() {
-	g.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	f := metric.In(g.registry)
-	f.Gauges("build_info", "The version that runs.", metric.Label{Name: "version"}, metric.Label{Name: "goversion"}).WithLabelValues(g.Version, runtime.Version()).Set(1)
-	f.GaugeOf("active", "Whether this instance is the active one, rather than a standby.", func() int { return metric.Bit(g.term.Load() != nil) })
-	g.reloads = f.Counters("config_reloads_total", "Times that the settings were read again.", metric.Label{Name: "result", Values: []string{"applied", "invalid"}})
-}
-
-func (g *gateway) waitFor(what string) { g.waitingFor.Store(&what) }
-
-func (g *gateway) obey(ctx context.Context, stop func()) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case command := <-g.Commands:
-			if command == Reload {
-				g.reload()
-				continue
-			}
-			if command == HandOver {
-				g.ending.Store(int32(call.HandOver))
-			}
-			stop()
-		}
-	}
-}
-
-// reload takes what can change while calls are up, and says if anything else has changed.
-func (g *gateway) reload() {
-	g.reloading.Lock()
-	defer g.reloading.Unlock()
-	fresh, err := g.Load()
-	var next *config.Config
-	if err == nil {
-		next, err = g.settings.Load().Reloaded(fresh)
-	}
-	if t := g.term.Load(); t != nil && err == nil {
-		err = t.apply(next)
-	}
-	if err != nil {
-		g.reloads.WithLabelValues("invalid").Inc()
-		g.Logger.Error("the new settings are invalid, so the old ones stay", "cause", err)
-		return
-	}
-	g.settings.Store(next)
-	g.reloads.WithLabelValues("applied").Inc()
-	g.Logger.Info("the settings are reloaded", "phones", len(next.SIP.Phones), "trunks", len(next.SIP.Trunks), "extensions", len(next.Extensions))
-	if !reflect.DeepEqual(next, fresh) {
-		g.Logger.Warn("some of the changed settings take effect only at the next start")
-	}
-}
-
-// openStore waits for a database that is not up yet.
-func (g *gateway) openStore(ctx context.Context, registry prometheus.Registerer) (*store.Store, error) {
-	config := g.Settings.StoreConfig(g.Logger)
-	config.Metrics = registry
-	for logged := false; ; logged = true {
-		db, err := store.Open(ctx, config)
-		if !errors.Is(err, store.ErrUnavailable) {
-			return db, err
-		}
-		if g.waitFor("the database cannot be reached"); !logged {
-			g.Logger.Error("waiting for the store", "cause", err)
-		}
-		select {
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(time.Second):
-		}
-	}
+// standBy notes why this instance is not the active one.
+func (g *gateway) standBy(why string) {
+	g.obstacle.Store(&admin.Check{Name: "instance", Essential: true, Detail: "standby: " + why})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -12,10 +13,24 @@ import (
 	"jinglesip/component"
 	"jinglesip/internal/call"
 	"jinglesip/internal/config"
-	"jinglesip/mapping"
+	"jinglesip/internal/locate"
 	"jinglesip/relay"
 	"jinglesip/sipside"
 	"jinglesip/store"
+)
+
+const (
+	storeRetryInterval = time.Second
+	superviseInterval  = 500 * time.Millisecond
+)
+
+// These bound the steps of stopping.
+const (
+	endCallsTimeout = 10 * time.Second
+	byeTimeout      = 2 * time.Second
+	// handOverTimeout is short because the picture stands still until the next process has the ports.
+	handOverTimeout = 200 * time.Millisecond
+	saveTimeout     = 5 * time.Second
 )
 
 // term is all that runs while this instance is the active one.
@@ -26,47 +41,100 @@ type term struct {
 	sip      *sipside.Server
 	xmpp     *component.Component
 	calls    *call.Manager
+	bound    []netip.Addr // where the relay takes media
 }
 
-// serveTerm waits for the lease, and serves until the context ends or another instance has taken over.
-func (g *gateway) serveTerm(ctx context.Context) (err error) {
-	t := &term{registry: prometheus.NewRegistry()}
-	if t.store, err = g.openStore(ctx, t.registry); err != nil {
+// serveTerm waits for the lease, and serves until the context ends or the term cannot go on. After a nil result, another
+// term may follow.
+func (g *gateway) serveTerm(ctx context.Context) error {
+	registry := prometheus.NewRegistry()
+	db, err := g.openStore(ctx, registry)
+	if err != nil {
 		return err
 	}
-	defer t.store.Close()
-	err = t.store.Acquire(ctx, func() {
-		g.waitFor("another instance is active")
-		g.Logger.Info("another instance is active, so this one stands by")
-	})
-	if err == nil {
-		err = g.start(ctx, t)
-	}
+	defer db.Close()
+
+	t := &term{registry: registry, store: db}
+	err = g.begin(ctx, t)
 	if errors.Is(err, store.ErrUnavailable) {
-		return nil // and wait for it again
-	} else if err != nil {
+		return nil // the next term waits for the database
+	}
+	if err != nil {
 		return err
 	}
 	g.Logger.Info("this instance is active", "sip", fmt.Sprint(t.sip.Listeners()), "calls", t.calls.Count())
+
 	how := g.supervise(ctx, t)
-	g.waitFor("it is stopping")
+	g.standBy("it is stopping")
 	g.term.Store(nil)
 	return t.stop(how)
 }
 
+// openStore waits for a database that is not up yet.
+func (g *gateway) openStore(ctx context.Context, registry prometheus.Registerer) (*store.Store, error) {
+	config := g.Settings.StoreConfig(g.Logger)
+	config.Metrics = registry
+	for try := 1; ; try++ {
+		db, err := store.Open(ctx, config)
+		if !errors.Is(err, store.ErrUnavailable) {
+			return db, err
+		}
+		g.standBy("the database cannot be reached")
+		if try == 1 {
+			g.Logger.Error("waiting for the store", "cause", err)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(storeRetryInterval):
+		}
+	}
+}
+
+// begin waits for the lease, starts the term's parts, and publishes it.
+func (g *gateway) begin(ctx context.Context, t *term) error {
+	err := t.store.Acquire(ctx, func() {
+		g.standBy("another instance is active")
+		g.Logger.Info("another instance is active, so this one stands by")
+	})
+	if err != nil {
+		return err
+	}
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	if err := g.wire(ctx, t); err != nil {
+		return err
+	}
+	g.term.Store(t)
+	return nil
+}
+
+// supervise returns when the term must end, with what is to become of its calls.
 func (g *gateway) supervise(ctx context.Context, t *term) call.Ending {
-	ticker := time.NewTicker(500 * time.Millisecond)
+	ticker := time.NewTicker(superviseInterval)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
-			g.Logger.Info("stopping", "calls", t.calls.Count(), "hand_over", call.Ending(g.ending.Load()) == call.HandOver)
-			return call.Ending(g.ending.Load())
+			handOver := g.handingOver.Load()
+			g.Logger.Info("stopping", "calls", t.calls.Count(), "hand_over", handOver)
+			if handOver {
+				return call.HandOver
+			}
+			return call.HangUp
 		case <-t.store.Lost():
 			g.Logger.Warn("another instance has taken over, so this one drops its calls and stands by")
 			return call.Abandon
+		case <-g.locator.Changed():
+			view := g.locator.View()
+			if !t.canServe(view) {
+				g.Logger.Warn("this machine has lost the address that its calls use, so they end", "calls", t.calls.Count())
+				return call.HangUp
+			}
+			t.sip.SetAddresses(view.Public())
 		case <-ticker.C:
-			// Without the database and the address, a successor is likely. ejabberd would share its stanzas out to both.
+			// An instance that has neither the database nor the floating address probably has a successor. It leaves
+			// the XMPP server, because ejabberd would share the stanzas out between the two.
 			if !t.store.Confirmed() && !t.relay.Present() {
 				t.xmpp.Drop()
 			}
@@ -74,120 +142,55 @@ func (g *gateway) supervise(ctx context.Context, t *term) call.Ending {
 	}
 }
 
-func (g *gateway) start(ctx context.Context, t *term) error {
-	g.reloading.Lock()
-	defer g.reloading.Unlock()
-	s := g.settings.Load()
-	registrations, errRegistrations := t.store.Registrations(ctx)
-	subscriptions, errSubscriptions := t.store.Subscriptions(ctx)
-	saved, errCalls := t.store.LiveCalls(ctx)
-	peers, errPeers := s.Peers()
-	err := errors.Join(errRegistrations, errSubscriptions, errCalls, errPeers)
+// canServe reports whether the relay takes media at the public addresses of a view.
+func (t *term) canServe(view *locate.View) bool {
+	for _, ip := range t.bound {
+		if !ip.IsUnspecified() && !slices.Contains(view.Public(), ip) {
+			return false
+		}
+	}
+	return true
+}
+
+// apply hands reloaded settings to the parts.
+func (t *term) apply(settings *config.Config) error {
+	peers, err := settings.Peers()
 	if err != nil {
 		return err
 	}
-	sipConfig := s.SIPConfig(g.Logger)
-	sipConfig.Peers, sipConfig.Metrics = peers, t.registry
-	sipConfig.Registrations = convert(registrations, func(r store.Registration) sipside.Registration { return sipside.Registration(r) })
-	sipConfig.Registered = func(user string, all []sipside.Registration) {
-		t.store.SetRegistrations(user, convert(all, storedRegistration))
-	}
-	sipConfig.Incoming = func(leg *sipside.Leg, invite sipside.Invite) func(sipside.Event) { return t.calls.FromSIP(leg, invite) }
-	if t.sip, err = sipside.Listen(sipConfig); err != nil {
-		return fmt.Errorf("%w: stop the program that has the port, or change sip.listen", err)
-	}
-	t.relay, err = relay.New(relay.Config{
-		Addresses: s.Media.Addresses(), Floating: s.Media.Floating, FirstPort: s.Media.Ports[0], LastPort: s.Media.Ports[1],
-		Reserved: convert(t.sip.Listeners(), func(l sipside.Listener) netip.AddrPort { return l.Address }),
-		FFmpeg:   g.ffmpeg, Logger: g.Logger, Metrics: t.registry,
-	})
-	if err != nil {
-		t.sip.Close()
-		return err
-	}
-	t.xmpp = component.New(component.Config{
-		Server: s.XMPP.Server, Domain: s.XMPP.Domain, Secret: s.XMPP.Secret, UserDomains: s.XMPP.UserDomains, MayJoin: t.store.Confirmed,
-		Subscriptions: convert(subscriptions, func(s store.Subscription) component.Subscription { return component.Subscription(s) }),
-		Subscribed:    func(s component.Subscription, active bool) { t.store.SetSubscription(store.Subscription(s), active) },
-		Incoming: func(leg *component.Leg, invite component.Invite) func(component.Event) {
-			return t.calls.FromXMPP(leg, invite)
-		},
-		Logger: g.Logger, Metrics: t.registry,
-	})
-	t.calls = call.NewManager(call.Config{
-		Settings: s, Networks: t, Relay: t.relay, Store: t.store, NoConversion: g.noConversion, Logger: g.Logger, Metrics: t.registry,
-	})
-	t.calls.Resume(saved)
-	t.sip.Serve()
-	t.xmpp.Start()
-	g.term.Store(t)
+	t.sip.SetPeers(peers)
+	t.calls.SetSettings(settings)
+	t.xmpp.SetPSTN(settings.TakesTelephoneNumbers())
 	return nil
 }
 
-func storedRegistration(r sipside.Registration) store.Registration { return store.Registration(r) }
-
-func convert[From, To any](list []From, f func(From) To) (converted []To) {
-	for _, item := range list {
-		converted = append(converted, f(item))
-	}
-	return converted
-}
-
-func (t *term) apply(s *config.Config) error {
-	peers, err := s.Peers()
-	if err == nil {
-		t.sip.SetPeers(peers)
-		t.calls.SetSettings(s)
-	}
-	return err
-}
-
-// stop frees the ports before the lease, so that a successor on this machine finds them free.
+// stop frees the ports. The lease is freed after it, so that a successor on this machine can bind them.
 func (t *term) stop(how call.Ending) error {
-	within := func(d time.Duration, f func(context.Context)) {
-		ctx, cancel := context.WithTimeout(context.Background(), d)
-		defer cancel()
-		f(ctx)
-	}
-	within(10*time.Second, func(ctx context.Context) { t.calls.Stop(ctx, how) })
+	within(endCallsTimeout, func(ctx context.Context) { t.calls.Stop(ctx, how) })
 	switch how {
 	case call.HangUp:
-		within(2*time.Second, t.sip.Flush)
+		within(byeTimeout, t.sip.Flush)
 		t.xmpp.Leave()
-	case call.HandOver: // the picture stands still meanwhile
-		within(200*time.Millisecond, t.sip.Flush)
+	case call.HandOver:
+		within(handOverTimeout, t.sip.Flush)
 	}
 	t.sip.Close()
 	t.xmpp.Close()
 	t.relay.Close()
-	var err error
-	if how != call.Abandon {
-		within(5*time.Second, func(ctx context.Context) { err = t.store.Flush(ctx) })
+	if how == call.Abandon {
+		return nil // the database is the successor's
 	}
-	if err != nil {
+
+	ctx, cancel := context.WithTimeout(context.Background(), saveTimeout)
+	defer cancel()
+	if err := t.store.Flush(ctx); err != nil {
 		return fmt.Errorf("the last state of the calls was not saved (%w): the next start goes on from what was", err)
 	}
 	return nil
 }
 
-// The rest is call.Networks.
-
-func (t *term) DialXMPP(c component.Call, notify func(component.Event)) call.XMPPLeg {
-	return t.xmpp.Dial(c, notify)
+func within(timeout time.Duration, step func(context.Context)) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	step(ctx)
 }
-
-func (t *term) ResumeXMPP(s component.Session, remote mapping.Session, notify func(component.Event)) call.XMPPLeg {
-	return t.xmpp.Resume(s, remote, notify)
-}
-
-func (t *term) XMPPFault() error { return t.xmpp.Fault() }
-
-func (t *term) DialSIP(c sipside.Call, notify func(sipside.Event)) call.SIPLeg {
-	return t.sip.Dial(c, notify)
-}
-
-func (t *term) ResumeSIP(d sipside.Dialog, notify func(sipside.Event)) call.SIPLeg {
-	return t.sip.Resume(d, notify)
-}
-
-func (t *term) Trunks() []sipside.TrunkStatus { return t.sip.Trunks() }
