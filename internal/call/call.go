@@ -1,21 +1,21 @@
+// Package call joins an XMPP leg, a SIP leg and a relay session into a call. It routes, applies the operator's policy
+// and keeps the record. Each call has one goroutine, which owns all its state and never sees a packet.
+//
+// To follow a call, read phase.go, then from_xmpp.go or from_sip.go, and then offers.go.
 package call
 
 import (
 	"crypto/rand"
-	"fmt"
 	"log/slog"
-	"net/netip"
 	"strings"
 	"time"
 
 	"jinglesip/component"
 	"jinglesip/internal/base/mailbox"
-	"jinglesip/internal/base/netguard"
 	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
 	"jinglesip/mapping"
 	"jinglesip/relay"
-	"jinglesip/sipside"
 	"jinglesip/store"
 )
 
@@ -25,66 +25,73 @@ const (
 	fromSIP  = "sip_to_xmpp"
 )
 
-// call is one call in either direction. Events only note what has happened; advance then takes whichever steps have
-// become possible. The way out is end, unless the call was never admitted or is handed over.
+var (
+	bothKinds = []mapping.Kind{mapping.Audio, mapping.Video}
+	bothSides = []relay.Side{relay.XMPP, relay.SIP}
+)
+
+// sideName is a side as people read it.
+func sideName(side relay.Side) string { return strings.ToUpper(side.String()) }
+
+// call is one call in either direction. The way out is end, unless the call was never admitted or is handed over.
 type call struct {
 	manager  *Manager
-	settings *config.Config
+	settings *config.Config // as they were when the call began
 	loop     *mailbox.Loop
 	log      *slog.Logger
-	record   store.Record
-	state    state
-	over     bool
 
-	xmpp    XMPPLeg // nil until it is dialled, and for an echo of SIP
-	sip     SIPLeg
-	session *relay.Session
-	media   *negotiate.Media // in state
+	phase  phase
+	record store.Record
+	quotas []string // the keys of the limits that it counts against
+
+	// A leg is nil until it is dialled, so a call to echo has only one.
+	xmpp      XMPPLeg
+	sip       *sipLeg
+	successor *sipLeg // is being called to replace sip
+	session   mediaSession
+	media     negotiate.Media
+
+	// kinds are the media that the callee is offered.
+	kinds []mapping.Kind
+	// route is the ways to a SIP callee that are left.
+	route route
+	// ringStandIns, if set, rings others in the place of an XMPP callee that turns out not to exist.
+	ringStandIns func()
+
+	// These wait for the SIP leg, and are nil otherwise.
+	clientOffer *clientOffer     // awaits the gateway's answer
+	proceeded   *component.Event // of the device that has picked up, and awaits the gateway's offer
+
+	muted     bool // by the client's word
+	holdShown bool // the client has been told that the SIP end holds
 
 	conversion             conversionShare
 	releaseCodecConversion func() // nil unless the call converts because its ends share no codec
 
-	setup    setup
-	offering bool   // an offer to SIP is under way, or waits to be tried again
-	adding   string // the name of a content that the client has added, and that awaits an answer
-	dormant  bool   // resumed, and not yet saved again
-	stages   map[string]bool
-	told     map[mapping.Kind]string // what the timeline last said of each medium
-	watch    watch
+	rangAt, pickedUpAt time.Time
+	streams            streamHistory
+	watch              watch
 
-	deadline, retry, asking, saving mailbox.Timer
+	deadline mailbox.Timer // of the phase
+	alarm    mailbox.Timer // runs advance when an offer has waited long enough
+	saving   mailbox.Timer
 }
-
-// state is what a call keeps beside its record. Its JSON form is stored, so a field's name and meaning are for good.
-type state struct {
-	Version int             `json:"version"`
-	Quotas  []string        `json:"quotas,omitempty"`
-	Media   negotiate.Media `json:"media"`
-	// TonesByInfo says that the SIP peer takes keys only by INFO.
-	TonesByInfo bool `json:"tones_by_info,omitempty"`
-	// Connected says that media could flow on both legs, so that the call can be resumed.
-	Connected bool `json:"connected,omitempty"`
-	Muted     bool `json:"muted,omitempty"`
-	HoldShown bool `json:"hold_shown,omitempty"` // the client has been told that the SIP end holds
-
-	Session *component.Session `json:"session,omitempty"`
-	Dialog  *sipside.Dialog    `json:"dialog,omitempty"`
-	Relay   relay.Snapshot     `json:"relay"`
-}
-
-const stateVersion = 1
 
 func (m *Manager) newCall(record store.Record) *call {
 	if record.ID == "" {
-		record.ID, record.Started = strings.ToLower(rand.Text()[:12]), time.Now()
+		record.ID = strings.ToLower(rand.Text()[:12])
+		record.Started = time.Now()
 	}
 	c := &call{
-		manager: m, settings: m.settings.Load(), record: record, log: m.config.Logger.With("call", record.ID),
-		stages: map[string]bool{}, told: map[mapping.Kind]string{},
+		manager:    m,
+		settings:   m.settings.Load(),
+		log:        m.config.Logger.With("call", record.ID),
+		phase:      phaseNew,
+		record:     record,
+		conversion: conversionShare{manager: m},
+		streams:    newStreamHistory(),
 	}
-	c.state = state{Version: stateVersion, Media: negotiate.New(resources{c})}
-	c.conversion.manager = m
-	c.media = &c.state.Media
+	c.media = negotiate.New(resources{c})
 	c.media.RequireEncryption = c.settings.Media.RequireEncryption
 	c.loop = mailbox.Start(func(stack string) {
 		c.log.Error("a fault in a call; please report it", "stack", stack)
@@ -93,14 +100,43 @@ func (m *Manager) newCall(record store.Record) *call {
 	return c
 }
 
-// post handles an event on the call's goroutine.
-func (c *call) post(handle func()) { c.loop.Post(func() { c.handle(handle) }) }
+// begin admits the call as the first thing on its goroutine, and then starts it.
+func (c *call) begin(start func(), quotas ...quota) {
+	c.post(func() {
+		if r := c.manager.admit(c, quotas); r != nil {
+			c.refuse(r)
+			return
+		}
+		c.session = c.manager.newSession(c.relayEvents)
+		c.session.AllowConversion(c.conversion.reserve)
+		c.log.Info("call started", "direction", c.record.Direction, "caller", c.record.Caller, "callee", c.record.Callee)
+		start()
+	})
+}
 
-func (c *call) handle(event func()) {
-	if !c.over {
-		event()
+// echo makes the caller its own source of sound and picture. Nobody is rung, so the gateway picks up at once.
+func (c *call) echo() (ring func()) {
+	for _, kind := range bothKinds {
+		c.media.SetSource(kind, negotiate.SameLeg)
 	}
-	if c.over || c.dormant {
+	return c.calleePickedUp
+}
+
+// post handles an event on the call's goroutine.
+func (c *call) post(event func()) { c.loop.Post(func() { c.handle(event) }) }
+
+// after makes the end of a delay an event.
+func (c *call) after(timer *mailbox.Timer, delay time.Duration, event func()) {
+	timer.Set(c.loop, delay, func() { c.handle(event) })
+}
+
+// handle lets an event do what needs nothing else, and then takes the steps that have become possible.
+func (c *call) handle(event func()) {
+	if c.phase == phaseEnded {
+		return
+	}
+	event()
+	if c.phase.is(phaseEnded, phaseResuming) {
 		return
 	}
 	if err := c.advance(); err != nil {
@@ -108,88 +144,33 @@ func (c *call) handle(event func()) {
 	}
 }
 
-func (c *call) after(timer *mailbox.Timer, delay time.Duration, event func()) {
-	timer.Set(c.loop, delay, func() { c.handle(event) })
-}
-
-func (c *call) xmppEvents(e component.Event) { c.post(func() { c.onXMPP(e) }) }
-
-func (c *call) relayEvents(e relay.Event) { c.post(func() { c.onMedia(e) }) }
-
-// sipEvents drops those of a leg that has been replaced by one to another trunk.
-func (c *call) sipEvents() func(sipside.Event) {
-	attempt := c.setup.attempts
-	return func(e sipside.Event) {
-		c.post(func() {
-			if attempt == c.setup.attempts {
-				c.onSIP(e)
-			}
-		})
-	}
-}
-
-// advance takes each step whose time has come, and then has the relay follow.
+// advance takes each step that waits for several things, if its time has come, and then has the relay follow. So the
+// order in which the events of the two legs arrive does not matter.
 func (c *call) advance() error {
-	for _, step := range []func() error{c.offerToClient, c.answerCaller, c.acceptClient} {
-		if err := step(); err != nil || c.over {
-			return err
-		}
-	}
-	// No change in mid-call can cost the call.
-	c.answerAdded()
-	c.addContent()
-	c.offerToSIP()
-	if c.answered() && !c.media.Converts() {
-		c.stopConvertingCodecs()
-	}
-	if err := c.session.Apply(c.media.Plan()); err != nil {
+	if err := c.offerToClient(); err != nil {
 		return err
 	}
-	c.noteAnswer()
+	if err := c.answerInvite(); err != nil {
+		return err
+	}
+	if err := c.passClientOffer(); err != nil {
+		return err
+	}
+	c.offerAddedContent()
+	c.offerToSIP()
+	c.setAlarm()
+
+	if c.phase.agreed() && !c.media.Converts() {
+		c.stopConvertingCodecs()
+	}
+	if err := c.applyPlan(); err != nil {
+		return err
+	}
+	c.moveOn()
 	c.noteStreams()
 	c.showHold()
 	return nil
 }
 
-func (c *call) answered() bool { return !c.record.Answered.IsZero() }
-
-// note adds a line to the timeline. A long call keeps its beginning and its latest events.
-func (c *call) note(source, format string, args ...any) {
-	const mostEntries, keptFirst = 200, 100
-	text := fmt.Sprintf("%.400s", mapping.Printable(fmt.Sprintf(format, args...)))
-	c.log.Debug(text, "source", source)
-	if len(c.record.Timeline) == mostEntries {
-		c.record.Timeline = append(c.record.Timeline[:keptFirst], c.record.Timeline[keptFirst+1:]...)
-	}
-	c.record.Timeline = append(c.record.Timeline, store.Entry{At: time.Now(), Source: source, Text: text})
-}
-
-// resources is the gateway as the call's negotiation sees it.
-type resources struct{ *call }
-
-func (r resources) Open(rtcp bool) (uint16, error)   { return r.session.Open(rtcp) }
-func (r resources) Fingerprint() mapping.Fingerprint { return r.session.Fingerprint() }
-
-func (r resources) AddressFor(peer netip.Addr) netip.Addr {
-	if addressFor := r.manager.config.AddressFor; addressFor != nil {
-		return addressFor(peer)
-	}
-	return netguard.SameFamily(r.manager.config.Relay.Addresses(), peer)
-}
-
-func (r resources) Candidates(port uint16, rtcp bool) []mapping.Candidate {
-	return r.manager.config.Relay.Candidates(port, rtcp)
-}
-
-func (r resources) CheckTarget(target netip.AddrPort, signalling netip.Addr) error {
-	return r.manager.config.Relay.CheckTarget(target, signalling)
-}
-
-func (r resources) CanConvert(reserve bool) error {
-	if !reserve || r.releaseCodecConversion != nil {
-		return r.conversion.check()
-	}
-	var err error
-	r.releaseCodecConversion, err = r.conversion.reserve()
-	return err
-}
+// applyPlan has the relay follow the negotiation. Ports must be ready before a party hears of them.
+func (c *call) applyPlan() error { return c.session.Apply(c.media.Plan()) }

@@ -10,6 +10,10 @@ import (
 	"jinglesip/sipside"
 )
 
+func (c *call) xmppEvents(e component.Event) { c.post(func() { c.onXMPP(e) }) }
+
+func (c *call) relayEvents(e relay.Event) { c.post(func() { c.onMedia(e) }) }
+
 func (c *call) onXMPP(e component.Event) {
 	if e.Text != "" {
 		c.note("xmpp", "%s", e.Text)
@@ -17,24 +21,15 @@ func (c *call) onXMPP(e component.Event) {
 	var err error
 	switch e.Type {
 	case component.Ringing:
-		c.stage(stageRinging)
+		c.calleeRings()
 	case component.OfferWanted:
-		if e.Direct {
-			err = c.initiate(e)
-		} else {
-			c.setup.proceeded = &e
-			c.calleeAnswered()
-		}
+		err = c.clientWantsOffer(e)
 	case component.Offered:
-		c.takeClientOffer(e.Client, e.Remote)
+		err = c.takeClientOffer(e.Client, e.Remote)
 	case component.Early:
 		c.media.TakeEarlyFromClient(e.Client, e.Local, e.Remote)
 	case component.Accepted:
-		c.calleeAnswered()
-		c.record.Callee = bare(e.Device)
-		if err = c.media.TakeClientAnswer(e.Client, e.Local, e.Remote); err != nil {
-			err = fmt.Errorf("the XMPP end's answer: %w", err)
-		}
+		err = c.clientAccepted(e)
 	case component.Changed:
 		c.clientChanged(e.Remote)
 	case component.Added:
@@ -45,11 +40,32 @@ func (c *call) onXMPP(e component.Event) {
 	case component.Informed:
 		c.clientInformed(e.Info)
 	case component.Ended:
-		c.end(c.endedByXMPP(e))
+		if !c.tryStandIns(e) {
+			c.end(c.endedByXMPP(e))
+		}
 	}
 	if err != nil {
 		c.end(mediaFailure(err))
 	}
+}
+
+// clientWantsOffer handles a device that has picked up, or one that knows no proposals and is rung by the offer itself.
+func (c *call) clientWantsOffer(e component.Event) error {
+	if e.Direct {
+		return c.initiate(e)
+	}
+	c.proceeded = &e
+	c.calleePickedUp()
+	return nil
+}
+
+func (c *call) clientAccepted(e component.Event) error {
+	c.calleePickedUp()
+	c.record.Callee = bare(e.Device)
+	if err := c.media.TakeClientAnswer(e.Client, e.Local, e.Remote); err != nil {
+		return fmt.Errorf("the XMPP end's answer: %w", err)
+	}
+	return nil
 }
 
 func (c *call) onSIP(e sipside.Event) {
@@ -58,22 +74,11 @@ func (c *call) onSIP(e sipside.Event) {
 	}
 	switch e.Type {
 	case sipside.Ringing:
-		c.setup.rang = true
-		c.stage(stageRinging)
-		if c.xmpp.Ring(); e.Remote != nil {
-			c.media.TakeEarlyFromSIP(*e.Local, *e.Remote, e.Source)
-		}
-		c.saveSoon()
+		c.sipRings(e)
 	case sipside.Answered:
-		c.offering = false
-		if err := c.media.TakeSIPAnswer(*e.Local, *e.Remote, e.Source); err != nil {
-			c.end(mediaFailure(fmt.Errorf("the SIP end's answer: %w", err)))
-			return
-		}
-		c.calleeAnswered()
-		c.saveSoon()
+		c.sipAnswered(e)
 	case sipside.Confirmed:
-		c.media.SIP.Live = true
+		c.media.Confirm()
 	case sipside.Offered:
 		c.sipOffered(e)
 	case sipside.Refused:
@@ -83,36 +88,44 @@ func (c *call) onSIP(e sipside.Event) {
 	case sipside.KeyframeRequested:
 		c.session.RequestKeyframe(relay.SIP)
 	case sipside.Ended:
-		if !c.tryElsewhere(e) {
-			c.end(c.endedBySIP(e))
-		}
+		c.sipEnded(e)
 	}
 }
 
+func (c *call) sipRings(e sipside.Event) {
+	c.sip.rang = true
+	c.calleeRings()
+	c.xmpp.Ring()
+	if e.Remote != nil {
+		c.media.TakeEarlyFromSIP(*e.Local, *e.Remote, senderOf(e))
+	}
+	c.saveSoon()
+}
+
 func (c *call) onMedia(e relay.Event) {
-	side := map[relay.Side]string{relay.XMPP: "XMPP", relay.SIP: "SIP"}[e.Side]
+	side := sideName(e.Side)
 	switch e.Type {
 	case relay.Connected:
-		if c.note("media", "%s leg: %s", side, e.Text); e.Side == relay.XMPP {
+		c.note("media", "%s leg: %s", side, e.Text)
+		if e.Side == relay.XMPP {
 			c.xmpp.Connected()
 		}
 		c.saveSoon()
 	case relay.Failed:
-		// A party may not connect before it answers. A phone that is silent on a line for added video, or for RTCP, still has a call.
 		c.note("media", "%s leg: %s", side, e.Text)
-		if c.stages[stageAnswered] && !c.state.Connected && (e.Side == relay.XMPP || !c.session.Stats()[e.Side].Connected) {
-			c.end(failure(mapping.FailedTransport, fmt.Sprintf("on the %s leg, %s", side, e.Text)))
-		}
+		c.linkFailed(e)
 	case relay.FirstKeyframe:
-		c.firstKeyframe(e.Side)
 		c.note("media", "the %s end has been sent its first keyframe", side)
+		if !c.pickedUpAt.IsZero() {
+			c.manager.metrics.sentFirstKeyframe(e.Side, c.pickedUpAt)
+		}
 	case relay.KeyframeNeeded:
 		c.sip.RequestKeyframe()
 	case relay.ToneReceived:
 		c.sendTone(e.Side, e.Tone)
 	case relay.UnexpectedCodec:
 		c.note("media", "the %s end sends %s, which was not chosen", side, e.Text)
-		c.media.Unexpected(e.Side, e.Kind)
+		c.media.Unexpected(e.Side, e.Kind, e.Text)
 	case relay.Adapted:
 		c.note("media", "to the %s end: %s", side, e.Text)
 	case relay.Broken:
@@ -120,4 +133,17 @@ func (c *call) onMedia(e relay.Event) {
 	case relay.ConversionFailed:
 		c.note("media", "the conversion of the %s end's %s is restarted: %s", side, e.Kind, cmp.Or(e.Text, "it has stopped"))
 	}
+}
+
+// linkFailed ends a call that waits for that link. A party need not connect before it picks up, and the watch looks
+// after a call that is up.
+func (c *call) linkFailed(e relay.Event) {
+	if !c.phase.is(phaseNegotiating, phaseConnecting) {
+		return
+	}
+	// A phone that is silent on a line for added video, or for RTCP, still has a call.
+	if e.Side == relay.SIP && c.session.Stats()[relay.SIP].Connected {
+		return
+	}
+	c.end(failure(mapping.FailedTransport, fmt.Sprintf("on the %s leg, %s", sideName(e.Side), e.Text)))
 }

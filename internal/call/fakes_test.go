@@ -40,8 +40,8 @@ type world struct {
 	registry *prometheus.Registry
 
 	mu      sync.Mutex
-	xmpp    []*xmppLeg
-	sip     []*sipLeg
+	xmpp    []*fakeXMPP
+	sip     []*fakeSIP
 	commits []func()
 	live    map[string][]byte
 	records []store.Record
@@ -142,30 +142,30 @@ func (w *world) EndCall(r store.Record) {
 	})
 }
 
-func (w *world) addXMPP(l *xmppLeg) *xmppLeg {
+func (w *world) addXMPP(l *fakeXMPP) *fakeXMPP {
 	w.locked(func() { l.world, w.xmpp = w, append(w.xmpp, l) })
 	return l
 }
 
-func (w *world) addSIP(l *sipLeg) *sipLeg {
+func (w *world) addSIP(l *fakeSIP) *fakeSIP {
 	w.locked(func() { l.world, w.sip = w, append(w.sip, l) })
 	return l
 }
 
-func (w *world) DialXMPP(_ component.Call, notify func(component.Event)) XMPPLeg {
-	return w.addXMPP(&xmppLeg{notify: notify, ringing: true})
+func (w *world) DialXMPP(c component.Call, notify func(component.Event)) XMPPLeg {
+	return w.addXMPP(&fakeXMPP{notify: notify, ringing: true, users: c.Users})
 }
 
 func (w *world) ResumeXMPP(s component.Session, remote mapping.Session, notify func(component.Event)) XMPPLeg {
-	return w.addXMPP(&xmppLeg{notify: notify, stored: s, remote: remote, leg: leg{up: true}})
+	return w.addXMPP(&fakeXMPP{notify: notify, stored: s, remote: remote, leg: leg{up: true}})
 }
 
 func (w *world) DialSIP(c sipside.Call, notify func(sipside.Event)) SIPLeg {
-	return w.addSIP(&sipLeg{notify: notify, leg: leg{offer: &c.Offer}})
+	return w.addSIP(&fakeSIP{notify: notify, dialled: c, leg: leg{offer: &c.Offer}})
 }
 
 func (w *world) ResumeSIP(d sipside.Dialog, notify func(sipside.Event)) SIPLeg {
-	return w.addSIP(&sipLeg{notify: notify, stored: d, leg: leg{up: true}})
+	return w.addSIP(&fakeSIP{notify: notify, stored: d, leg: leg{up: true}})
 }
 
 type leg struct {
@@ -185,7 +185,7 @@ func (l *leg) end() { l.world.locked(func() { l.ends++ }) }
 
 func (l *leg) offered(s mapping.Session) { l.world.locked(func() { l.offer = &s }) }
 
-type xmppLeg struct {
+type fakeXMPP struct {
 	leg
 	notify    func(component.Event)
 	stored    component.Session
@@ -193,45 +193,97 @@ type xmppLeg struct {
 	ringing   bool
 	proceeded bool
 	adding    string
+	users     []string
+	// told lists what a scenario may check of all that the client has been sent.
+	told []string
 }
 
-func (l *xmppLeg) Proceed()                              { l.world.locked(func() { l.proceeded = true }) }
-func (l *xmppLeg) Initiate(_ string, s mapping.Session)  { l.offered(s) }
-func (l *xmppLeg) Accept(mapping.Session)                { l.world.locked(func() { l.up = true }) }
-func (l *xmppLeg) Connected()                            {}
-func (l *xmppLeg) Restart(mapping.Session)               {}
-func (l *xmppLeg) AcceptContent(mapping.Session, string) {}
-func (l *xmppLeg) RejectContent(string)                  {}
-func (l *xmppLeg) Inform(mapping.Info)                   {}
-func (l *xmppLeg) End(mapping.Reason)                    { l.end() }
-func (l *xmppLeg) Session() component.Session            { return l.stored }
-func (l *xmppLeg) Detach() component.Session             { l.end(); return l.stored }
+func (l *fakeXMPP) tell(what string) { l.world.locked(func() { l.told = append(l.told, what) }) }
 
-func (l *xmppLeg) AddContent(_ mapping.Session, name string) {
+func (l *fakeXMPP) Say(line string)                           { l.tell(line) }
+func (l *fakeXMPP) AcceptContent(_ mapping.Session, _ string) { l.tell("content-accept") }
+func (l *fakeXMPP) RejectContent(string)                      { l.tell("content-reject") }
+
+func (l *fakeXMPP) Accept(mapping.Session) {
+	l.tell("session-accept")
+	l.world.locked(func() { l.up = true })
+}
+
+func (l *fakeXMPP) End(reason mapping.Reason) {
+	l.tell(string(reason.Condition))
+	l.end()
+}
+
+func (l *fakeXMPP) EndAnsweredElsewhere() {
+	l.tell("elsewhere")
+	l.end()
+}
+
+func (l *fakeXMPP) Proceed()                             { l.world.locked(func() { l.proceeded = true }) }
+func (l *fakeXMPP) Initiate(_ string, s mapping.Session) { l.offered(s) }
+func (l *fakeXMPP) Connected()                           {}
+func (l *fakeXMPP) Restart(mapping.Session)              {}
+func (l *fakeXMPP) Inform(mapping.Info)                  {}
+func (l *fakeXMPP) Session() component.Session           { return l.stored }
+func (l *fakeXMPP) Detach() component.Session            { l.end(); return l.stored }
+
+func (l *fakeXMPP) AddContent(_ mapping.Session, name string) {
 	l.world.locked(func() { l.adding = name })
 }
 
-type sipLeg struct {
+type fakeSIP struct {
 	leg
 	notify         func(sipside.Event)
 	stored         sipside.Dialog
+	dialled        sipside.Call
 	pending        bool // the peer's request awaits the gateway's answer
 	wantsOffer     bool
 	unacknowledged bool
 }
 
-func (l *sipLeg) Refuse(int, string)      { l.world.locked(func() { l.pending = false }) }
-func (l *sipLeg) Offer(s mapping.Session) { l.offered(s) }
-func (l *sipLeg) SendTone(mapping.Tone)   {}
-func (l *sipLeg) RequestKeyframe()        {}
-func (l *sipLeg) End(int, string)         { l.end() }
-func (l *sipLeg) Dialog() sipside.Dialog  { return l.stored }
-func (l *sipLeg) Detach() sipside.Dialog  { l.end(); return l.stored }
+func (l *fakeSIP) Refuse(int, string)      { l.world.locked(func() { l.pending = false }) }
+func (l *fakeSIP) Offer(s mapping.Session) { l.offered(s) }
+func (l *fakeSIP) SendTone(mapping.Tone)   {}
+func (l *fakeSIP) RequestKeyframe()        {}
+func (l *fakeSIP) End(int, string)         { l.end() }
+func (l *fakeSIP) Dialog() sipside.Dialog  { return l.stored }
+func (l *fakeSIP) Detach() sipside.Dialog  { l.end(); return l.stored }
 
-func (l *sipLeg) Answer(s mapping.Session) {
+func (l *fakeSIP) Answer(s mapping.Session) {
 	l.world.locked(func() {
 		if l.pending, l.unacknowledged = false, !l.up && !l.wantsOffer; l.wantsOffer {
 			l.offer = &s
 		}
 	})
 }
+
+// replaceSIPLeg has the party at a number take over a call, if that is up between two legs.
+func replaceSIPLeg(c *call, number string) {
+	c.post(func() {
+		targets, _ := c.targetsFor(mapping.Address{User: number})
+		if c.phase == phaseUp && c.xmpp != nil && c.sip != nil {
+			c.replaceSIPLeg(targets)
+		}
+	})
+}
+
+// fakeSession is for tests on synctest's clock, which the relay's goroutines do not share. It is always connected.
+type fakeSession struct{ lastPort uint16 }
+
+func (s *fakeSession) Open(bool) (uint16, error) {
+	s.lastPort += 2
+	return s.lastPort, nil
+}
+
+func (s *fakeSession) Fingerprint() mapping.Fingerprint       { return mapping.Fingerprint{} }
+func (s *fakeSession) Apply(relay.Plan) error                 { return nil }
+func (s *fakeSession) AllowConversion(func() (func(), error)) {}
+func (s *fakeSession) RequestKeyframe(relay.Side)             {}
+func (s *fakeSession) SendTone(relay.Side, mapping.Tone) bool { return true }
+func (s *fakeSession) Stats() [2]relay.Stats {
+	return [2]relay.Stats{{Connected: true}, {Connected: true}}
+}
+func (s *fakeSession) Snapshot() relay.Snapshot { return relay.Snapshot{} }
+func (s *fakeSession) Saved(relay.Snapshot)     {}
+func (s *fakeSession) Detach() relay.Snapshot   { return relay.Snapshot{} }
+func (s *fakeSession) Close()                   {}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -54,7 +55,7 @@ func (m moves) add(name string, possible bool, move func()) {
 	}
 }
 
-func (p *player) xmppMoves(m moves, l *xmppLeg) {
+func (p *player) xmppMoves(m moves, l *fakeXMPP) {
 	m.add("client proceeds", l.ringing, func() {
 		l.ringing = false
 		l.notify(component.Event{Type: component.OfferWanted, Client: anyClient, Direct: pick(p.t, false, true)})
@@ -86,7 +87,7 @@ func (p *player) xmppMoves(m moves, l *xmppLeg) {
 	})
 }
 
-func (p *player) sipMoves(m moves, l *sipLeg) {
+func (p *player) sipMoves(m moves, l *fakeSIP) {
 	m.add("phone rings", l.offer != nil && !l.up && !l.wantsOffer, func() {
 		l.notify(sipside.Event{Type: sipside.Ringing, Local: l.offer, Remote: pick(p.t, nil, new(p.answer(*l.offer))), Source: p.media.Address().Addr()})
 	})
@@ -96,7 +97,7 @@ func (p *player) sipMoves(m moves, l *sipLeg) {
 	})
 	m.add("phone refuses the offer", l.offer != nil && l.up && !l.wantsOffer, func() {
 		l.offer = nil
-		l.notify(sipside.Event{Type: sipside.Refused, Status: 488})
+		l.notify(sipside.Event{Type: sipside.Refused, Status: 488, Retry: pick(p.t, 0, time.Nanosecond)})
 	})
 	m.add("phone acknowledges", l.unacknowledged, func() {
 		l.unacknowledged, l.up = false, true
@@ -133,13 +134,13 @@ func (p *player) endings(m moves) {
 func (p *player) begin() {
 	offer := pick(p.t, new(p.offer()), nil)
 	if callee := pick(p.t, "200", "200", "200", "echo"); pick(p.t, true, false) {
-		l := p.addXMPP(new(xmppLeg))
+		l := p.addXMPP(new(fakeXMPP))
 		if offer != nil {
 			l.remote = *offer
 		}
-		l.notify = p.FromXMPP(l, component.Invite{Caller: "alice@example.test/one", Callee: callee, Kinds: kinds[:], Offer: offer, Client: anyClient})
+		l.notify = p.FromXMPP(l, component.Invite{Caller: "alice@example.test/one", Callee: callee, Kinds: bothKinds, Offer: offer, Client: anyClient})
 	} else {
-		l := p.addSIP(&sipLeg{pending: true, wantsOffer: offer == nil})
+		l := p.addSIP(&fakeSIP{pending: true, wantsOffer: offer == nil})
 		l.notify = p.FromSIP(l, sipside.Invite{Peer: sipside.Peer{Trunk: "a"}, Source: p.media.Address().Addr(), Caller: "7", Callee: mapping.Address{User: callee}, Offer: offer})
 	}
 	for ended := false; !ended && len(p.all) == 0; { // it is admitted on its own goroutine
@@ -167,6 +168,8 @@ func (p *player) step() {
 		p.HangUp(p.all[0].record.ID)
 	case 38, 39:
 		p.restart()
+	case 30, 31, 32, 33:
+		replaceSIPLeg(p.all[len(p.all)-1], "300")
 	default:
 		m := moves{}
 		p.locked(func() {
@@ -222,7 +225,7 @@ func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
 func TestMediaThatDoesNotConnectEndsNoCallThatRings(t *testing.T) {
 	r, registry := newRelay(t, "127.0.0.1", 26000)
 	w := newWorld(settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1"}]`), r, registry)
-	w.FromXMPP(w.addXMPP(new(xmppLeg)), component.Invite{Caller: "alice@example.test/one", Callee: "200", Kinds: kinds[:], Client: anyClient})
+	w.FromXMPP(w.addXMPP(new(fakeXMPP)), component.Invite{Caller: "alice@example.test/one", Callee: "200", Kinds: bothKinds, Client: anyClient})
 	Until(t, "the call", func() bool { return len(w.Live()) == 1 })
 	w.commit()
 	for _, side := range []relay.Side{relay.XMPP, relay.SIP} {

@@ -3,18 +3,18 @@ package call
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"jinglesip/internal/base/metric"
 	"jinglesip/internal/call/internal/negotiate"
-	"jinglesip/mapping"
+	"jinglesip/relay"
 	"jinglesip/store"
 )
 
-var kinds = [2]mapping.Kind{mapping.Audio, mapping.Video}
-
-// The stages of set-up. The first three count from the start of the call, and the others from the answer.
+// The stages of set-up, as the metrics name them. The first three count from the start of the call. The others count
+// from the callee's picking up, since the time that the callee took is not the gateway's.
 const (
 	stageDialled   = "dialled"
 	stageRinging   = "ringing"
@@ -23,15 +23,19 @@ const (
 	stageConnected = "connected"
 )
 
-// Why a call is not admitted.
-const (
-	refusedDraining = "draining"
-	refusedStore    = "store"
-	refusedTotal    = "total_limit"
-	refusedCaller   = "caller_limit"
+var (
+	legLabel       = metric.Label{Name: "leg", Values: []string{"xmpp", "sip"}}
+	directionLabel = metric.Label{Name: "direction", Values: []string{fromXMPP, fromSIP}}
+	outcomeLabel   = metric.Label{Name: "outcome", Values: []string{
+		outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeUnanswered, outcomeBusy,
+		outcomeDeclined, outcomeUnreachable, outcomeRefused, outcomeFailed,
+	}}
+	refusalLabel = metric.Label{Name: "cause", Values: []string{refusedDraining, refusedStore, refusedTotal, refusedCaller}}
+	mediaLabel   = metric.Label{Name: "media", Values: []string{"audio", "video"}}
+	pathLabel    = metric.Label{Name: "path", Values: []string{"direct", "converted", "none"}}
+	codecLabel   = metric.Label{Name: "codec", Values: []string{"opus", "g722", "pcmu", "pcma", "vp8", "vp9", "h264", "av1", "other"}}
+	stageLabel   = metric.Label{Name: "stage", Values: []string{stageDialled, stageRinging, stageAnswered, stageAccepted, stageConnected}}
 )
-
-var codecLabels = []string{"opus", "g722", "pcmu", "pcma", "vp8", "vp9", "h264", "av1", "other"}
 
 type metrics struct {
 	calls, refusals, streams, codecs *prometheus.CounterVec
@@ -41,39 +45,39 @@ type metrics struct {
 }
 
 func newMetrics(registry prometheus.Registerer, m *Manager) *metrics {
-	f, leg := metric.In(registry), metric.Label{Name: "leg", Values: []string{"xmpp", "sip"}}
+	f := metric.In(registry)
 	f.GaugeOf("calls_active", "Calls that are being set up or are up.", m.Count)
 	f.GaugeOf("calls_limit", "The setting calls.max.", func() int { return m.settings.Load().Calls.Max })
 	f.GaugeOf("draining", "Whether new calls are refused on purpose.", func() int { return metric.Bit(m.Draining()) })
-	f.GaugeOf("converted_calls", "Calls that count against media.max_conversions.", func() int {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		return m.conversions
-	})
-	f.GaugeOf("converted_calls_limit", "The setting media.max_conversions, or 0 without FFmpeg.", func() int {
-		return metric.Bit(m.config.NoConversion == nil) * m.settings.Load().Media.MaxConversions
-	})
+	f.GaugeOf("converted_calls", "Calls that count against media.max_conversions.", m.convertedCalls)
+	f.GaugeOf("converted_calls_limit", "The setting media.max_conversions, or 0 without FFmpeg.", m.conversionLimit)
 	return &metrics{
-		calls: f.Counters("calls_total", "Calls that have ended.", metric.Label{Name: "direction", Values: []string{fromXMPP, fromSIP}},
-			metric.Label{Name: "outcome", Values: []string{
-				outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeUnanswered, outcomeBusy, outcomeDeclined, outcomeUnreachable, outcomeRefused, outcomeFailed,
-			}}),
-		refusals: f.Counters("calls_refused_total", "Calls that were turned away at once, and have no record.",
-			metric.Label{Name: "cause", Values: []string{refusedDraining, refusedStore, refusedTotal, refusedCaller}}),
-		streams: f.Counters("streams_total", "Sound and video of answered calls, by what became of it.",
-			metric.Label{Name: "media", Values: []string{"audio", "video"}}, metric.Label{Name: "path", Values: []string{"direct", "converted", "none"}}),
-		codecs: f.Counters("codecs_total", "Codecs chosen for answered calls.", leg, metric.Label{Name: "codec", Values: codecLabels}),
-		setup: f.Histograms("call_setup_seconds", "Time to a stage: from the start to dialled, ringing and answered, and from the answer to accepted and connected.",
-			[]float64{.005, .01, .02, .05, .1, .25, .5, 1, 2.5, 5, 15, 60},
-			metric.Label{Name: "stage", Values: []string{stageDialled, stageRinging, stageAnswered, stageAccepted, stageConnected}}),
-		firstKeyframe: f.Histograms("first_keyframe_seconds", "Time from the answer to the first keyframe that a leg is sent.", []float64{.05, .1, .25, .5, 1, 2, 5, 10}, leg),
-		duration:      f.Histograms("call_duration_seconds", "Length of answered calls.", []float64{5, 15, 30, 60, 180, 600, 1800, 3600}).WithLabelValues(),
-		resumed:       f.Counters("calls_resumed_total", "Calls that went on after a restart or a takeover.").WithLabelValues(),
+		calls:    f.Counters("calls_total", "Calls that have ended.", directionLabel, outcomeLabel),
+		refusals: f.Counters("calls_refused_total", "Calls that were turned away at once, and have no record.", refusalLabel),
+		streams:  f.Counters("streams_total", "Sound and video of answered calls, by what became of it.", mediaLabel, pathLabel),
+		codecs:   f.Counters("codecs_total", "Codecs chosen for answered calls.", legLabel, codecLabel),
+		resumed:  f.Counters("calls_resumed_total", "Calls that went on after a restart or a takeover.").WithLabelValues(),
+		setup: f.Histograms("call_setup_seconds",
+			"Time to a stage: from the start to dialled, ringing and answered, and from the answer to accepted and connected.",
+			[]float64{.005, .01, .02, .05, .1, .25, .5, 1, 2.5, 5, 15, 60}, stageLabel),
+		firstKeyframe: f.Histograms("first_keyframe_seconds", "Time from the answer to the first keyframe that a leg is sent.",
+			[]float64{.05, .1, .25, .5, 1, 2, 5, 10}, legLabel),
+		duration: f.Histograms("call_duration_seconds", "Length of answered calls.",
+			[]float64{5, 15, 30, 60, 180, 600, 1800, 3600}).WithLabelValues(),
 	}
 }
 
+func (m *metrics) reached(stage string, since time.Time) {
+	m.setup.WithLabelValues(stage).Observe(time.Since(since).Seconds())
+}
+
+func (m *metrics) sentFirstKeyframe(to relay.Side, since time.Time) {
+	m.firstKeyframe.WithLabelValues(to.String()).Observe(time.Since(since).Seconds())
+}
+
 func (m *metrics) ended(r store.Record) {
-	if r.Direction == fromXMPP || r.Direction == fromSIP { // a damaged record has neither
+	// A damaged record has no direction.
+	if slices.Contains(directionLabel.Values, r.Direction) {
 		m.calls.WithLabelValues(r.Direction, r.Outcome).Inc()
 	}
 	if !r.Answered.IsZero() {
@@ -99,12 +103,15 @@ func pathOf(s negotiate.Summary) string {
 func (m *metrics) negotiated(summaries []negotiate.Summary) {
 	for _, s := range summaries {
 		m.streams.WithLabelValues(string(s.Kind), pathOf(s)).Inc()
-		for side, leg := range []string{"xmpp", "sip"} {
-			if codec := strings.ToLower(s.Codecs[side]); s.Joined && slices.Contains(codecLabels, codec) {
-				m.codecs.WithLabelValues(leg, codec).Inc()
-			} else if s.Joined && codec != "" {
-				m.codecs.WithLabelValues(leg, "other").Inc()
+		for _, side := range bothSides {
+			codec := strings.ToLower(s.Codecs[side])
+			if !s.Joined || codec == "" {
+				continue
 			}
+			if !slices.Contains(codecLabel.Values, codec) {
+				codec = "other"
+			}
+			m.codecs.WithLabelValues(side.String(), codec).Inc()
 		}
 	}
 }

@@ -3,11 +3,9 @@ package call
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
 
 	"jinglesip/mapping"
-	"jinglesip/relay"
 	"jinglesip/store"
 )
 
@@ -20,52 +18,79 @@ func (c *call) saveSoon() {
 
 // save stores the call, and runs next, if given, when that is committed.
 func (c *call) save(next func()) {
+	s := c.state()
 	if c.xmpp != nil {
-		c.state.Session = new(c.xmpp.Session())
+		s.Session = new(c.xmpp.Session())
 	}
 	if c.sip != nil {
-		c.state.Dialog = new(c.sip.Dialog())
+		s.Dialog = new(c.sip.Dialog())
 	}
-	snapshot, session := c.session.Snapshot(), c.session
-	c.store(snapshot, func() {
-		if session.Saved(snapshot); next != nil {
+	session := c.session
+	snapshot := session.Snapshot()
+	s.Relay = snapshot
+	c.store(s, func() {
+		session.Saved(snapshot)
+		if next != nil {
 			c.post(next)
 		}
 	})
 }
 
-func (c *call) store(snapshot relay.Snapshot, committed func()) {
+// state is the call's own part of what is stored. The legs and the relay add theirs.
+func (c *call) state() state {
+	return state{
+		Version:   stateVersion,
+		Connected: c.phase.established(),
+		Quotas:    c.quotas,
+		Media:     c.media,
+		Muted:     c.muted,
+		HoldShown: c.holdShown,
+	}
+}
+
+func (c *call) store(s state, committed func()) {
 	c.saving.Stop()
-	c.state.Relay, c.watch.savedAt = snapshot, time.Now()
-	c.updateStreams()
-	state := c.state
-	state.Media.Stale = state.Media.Stale || c.offering // a successor must repeat the offer
-	data, _ := json.Marshal(&state)                     // it has nothing that JSON lacks
+	c.watch.savedAt = time.Now()
+	c.recordStreams(c.media.Summaries())
+	data, _ := json.Marshal(&s) // it has nothing that JSON lacks
 	c.manager.config.Store.SaveCall(c.record, data, committed)
 }
 
+// stop takes the call out of this process.
 func (c *call) stop(how Ending) {
 	switch {
-	case c.over:
-		return
+	case c.phase == phaseEnded:
 	case how == HangUp:
 		c.end(byOperator("the gateway was stopped"))
-		return
-	case how == HandOver && !c.state.Connected:
+	case how == Abandon:
+		defer c.leave()
+		c.detach()
+	case c.phase.established():
+		defer c.leave()
+		c.dropSuccessor(unavailable("the gateway is being restarted"))
+		s := c.detach()
+		c.note("gateway", "the call is handed over")
+		c.store(s, nil)
+	default:
 		c.end(unavailable("the gateway was restarted while the call was being set up"))
-		return
 	}
-	defer c.leave()
+}
+
+// detach gives up the legs and the media without a word to anyone, and returns the call's last state.
+func (c *call) detach() state {
+	s := c.state()
+	c.enter(phaseEnded)
 	if c.xmpp != nil {
-		c.state.Session = new(c.xmpp.Detach())
+		s.Session = new(c.xmpp.Detach())
 	}
 	if c.sip != nil {
-		c.state.Dialog = new(c.sip.Detach())
+		s.Dialog = new(c.sip.Detach())
 	}
-	if snapshot := c.session.Detach(); how == HandOver {
-		c.note("gateway", "the call is handed over")
-		c.store(snapshot, nil)
+	if c.successor != nil {
+		c.successor.Detach()
 	}
+	s.Relay = c.session.Detach()
+	return s
 }
 
 // Resume takes over the calls of an earlier process, and returns once each has its legs. Those that cannot go on are
@@ -87,54 +112,56 @@ func (m *Manager) Resume(saved []store.LiveCall) {
 	}
 }
 
-func decodeState(data []byte) (s state, err error) {
-	switch {
-	case data == nil:
-		return s, errors.New("its state was stored under another store.key or xmpp.secret")
-	case json.Unmarshal(data, &s) != nil:
-		return state{}, errors.New("its stored state is damaged")
-	case s.Version != stateVersion:
-		return state{}, fmt.Errorf("its state has version %d, which this jinglesip does not know", s.Version)
-	}
-	return s, nil
-}
-
-func (c *call) resume(data []byte) (err error) {
-	m := c.manager
-	c.state, err = decodeState(data)
-	c.media.Resources, c.dormant = resources{c}, true
-	m.mu.Lock()
-	m.add(c)
-	m.mu.Unlock()
-	if c.state.Session != nil {
-		c.xmpp = m.config.Networks.ResumeXMPP(*c.state.Session, c.media.XMPP.Remote, c.xmppEvents)
-	}
-	if c.state.Dialog != nil {
-		c.sip = m.config.Networks.ResumeSIP(*c.state.Dialog, c.sipEvents())
-	}
+func (c *call) resume(data []byte) error {
+	c.enter(phaseResuming)
+	s, err := decodeState(data)
 	if err != nil {
 		return err
-	} else if !c.state.Connected {
+	}
+	// Even a call that cannot go on needs its legs, in order to end them.
+	c.restore(s)
+	if !s.Connected {
 		return errors.New("it was still being set up")
 	}
-	if c.session, err = m.config.Relay.Resume(c.state.Relay, c.media.Plan(), c.relayEvents); err != nil {
+	m := c.manager
+	session, err := m.config.Relay.Resume(s.Relay, c.media.Plan(), c.relayEvents)
+	if err != nil {
 		return err
 	}
+	c.session = session
 	c.session.AllowConversion(c.conversion.reserve)
 	if c.media.Converts() && m.config.NoConversion == nil {
 		c.releaseCodecConversion = c.conversion.restore()
 	}
-	for k, kind := range kinds {
-		c.told[kind] = c.media.Streams[k].Why
-	}
-	// An offer that was under way is lost with its transaction.
-	c.stages[stageAnswered], c.media.Wide = true, [2]bool{}
 	c.note("gateway", "the call is resumed after a restart")
 	c.log.Info("call resumed")
 	m.metrics.resumed.Inc()
 	c.save(func() {
-		c.dormant = false
+		c.enter(phaseUp)
 		c.startWatch()
 	})
 	return nil
+}
+
+// restore takes all of a stored state but the relay's part.
+func (c *call) restore(s state) {
+	c.quotas = s.Quotas
+	c.muted = s.Muted
+	c.holdShown = s.HoldShown
+	c.media = s.Media
+	c.media.Resources = resources{c}
+	c.media.SIP.Exchange.Resume()
+	for _, summary := range c.media.Summaries() {
+		c.streams.add(summary)
+	}
+	c.manager.readmit(c)
+
+	networks := c.manager.config.Networks
+	if s.Session != nil {
+		c.xmpp = networks.ResumeXMPP(*s.Session, c.media.XMPP.Remote, c.xmppEvents)
+	}
+	if s.Dialog != nil {
+		c.sip = &sipLeg{}
+		c.sip.SIPLeg = networks.ResumeSIP(*s.Dialog, c.sipEvents(c.sip))
+	}
 }

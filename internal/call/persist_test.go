@@ -10,13 +10,18 @@ import (
 	"testing"
 	"time"
 
+	"jinglesip/internal/call/internal/negotiate"
 	. "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
 	"jinglesip/sipside"
 	"jinglesip/store"
 )
 
 // The fixture is the state of a call that was up, as the first format has it. It must never be edited.
 func fixture(t testing.TB) []byte { return Must(os.ReadFile("testdata/state1.json"))(t) }
+
+// secondFixture is that call in the second format, while a hold is being offered. It must never be edited either.
+func secondFixture(t testing.TB) []byte { return Must(os.ReadFile("testdata/state2.json"))(t) }
 
 // fixtureAddress is the gateway's in the fixture.
 const fixtureAddress = "10.99.0.1"
@@ -47,18 +52,64 @@ func expectWithin(t *testing.T, path string, stored, kept any) {
 	}
 }
 
+func asJSON(t *testing.T, data []byte) (object map[string]any) {
+	Check(t, json.Unmarshal(data, &object))
+	return object
+}
+
+func reencoded(t *testing.T, data []byte) map[string]any {
+	return asJSON(t, Must(json.Marshal(Must(decodeState(data))(t)))(t))
+}
+
 func TestFirstFormatIsReadWhole(t *testing.T) {
-	var stored, kept any
-	Check(t, json.Unmarshal(fixture(t), &stored))
-	Check(t, json.Unmarshal(Must(json.Marshal(Must(decodeState(fixture(t)))(t)))(t), &kept))
-	expectWithin(t, "state", stored, kept)
+	stored := asJSON(t, fixture(t))
+	// The next test has the fields that are converted.
+	delete(stored, "version")
+	delete(stored["media"].(map[string]any), "policy")
+	delete(stored["media"].(map[string]any), "wide")
+	expectWithin(t, "state", stored, reencoded(t, fixture(t)))
+}
+
+func TestFlagsOfTheFirstFormatAreConverted(t *testing.T) {
+	s := Must(decodeState([]byte(`{"version":1,"tones_by_info":true,"media":{"sip":{"live":true},"echo":true,"held_before":true,
+		"policy":{"encryption":"sdes","rtcp_mux":true},"stale":true,"wide":[false,true],"rekey":true}}`)))(t)
+	want := negotiate.SIPParty{
+		Party:      negotiate.Party{Live: true},
+		Policy:     negotiate.Policy{Encryption: mapping.EncryptSDES, RTCPMux: true, TonesByInfo: true},
+		Exchange:   negotiate.Exchange{State: negotiate.Stable, Next: negotiate.Purpose{Update: true, NewKeys: true}},
+		HeldBefore: true,
+	}
+	if !reflect.DeepEqual(s.Media.SIP, want) {
+		t.Errorf("the SIP party is %+v", s.Media.SIP)
+	}
+	if echo := (negotiate.Stream{Source: negotiate.SameLeg}); s.Media.Streams != [2]negotiate.Stream{echo, echo} {
+		t.Errorf("the streams of an echo are %+v", s.Media.Streams)
+	}
+}
+
+func TestSecondFormatIsReadWhole(t *testing.T) {
+	expectWithin(t, "state", asJSON(t, secondFixture(t)), reencoded(t, secondFixture(t)))
+}
+
+func TestOfferThatWasUnderWayIsRepeatedAfterAResume(t *testing.T) {
+	r, registry := newRelay(t, fixtureAddress, 20000)
+	w := newWorld(settings(t, ""), r, registry)
+	w.Resume(justSaved(secondFixture(t)))
+	w.commit()
+	w.settle(w.all())
+	if offer := w.sip[0].offer; offer == nil || offer.Media[0].Direction != mapping.SendOnly {
+		t.Errorf("the hold is offered as %+v", offer)
+	}
+	if faults := w.finish(); faults != "" {
+		t.Error(faults)
+	}
 }
 
 func TestWhichStatesAreResumed(t *testing.T) {
 	r, registry := newRelay(t, fixtureAddress, 20000)
 	for cause, state := range map[string][]byte{
 		"the gateway was stopped": fixture(t), // so it had been resumed
-		"has version 2":           []byte(strings.Replace(string(fixture(t)), `"version": 1`, `"version": 2`, 1)),
+		"has version 99":          []byte(strings.Replace(string(fixture(t)), `"version": 1`, `"version": 99`, 1)),
 		"is damaged":              fixture(t)[:500],
 		"another store.key":       nil,
 	} {
@@ -95,8 +146,9 @@ func TestOfferBeforeAResumedCallIsSavedStartsNoMedia(t *testing.T) {
 }
 
 func FuzzState(f *testing.F) {
-	compact := regexp.MustCompile(`\n\s*`).ReplaceAll(fixture(f), nil)
-	f.Add(compact)
+	indentation := regexp.MustCompile(`\n\s*`)
+	f.Add(indentation.ReplaceAll(fixture(f), nil))
+	f.Add(indentation.ReplaceAll(secondFixture(f), nil))
 	f.Add([]byte(`{"version":1,"connected":true,"session":{},"dialog":{},"relay":{"taken":"","links":[{"port":20000}]}}`))
 	r, registry := newRelay(f, fixtureAddress, 20000)
 	s := settings(f, "")

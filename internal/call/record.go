@@ -1,96 +1,121 @@
 package call
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
+	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/store"
 )
 
-// stage notes the first time that the call reaches a stage of its set-up.
-func (c *call) stage(name string) {
-	if c.stages[name] {
-		return
+// note adds a line to the timeline. A long call keeps its beginning and its latest events.
+func (c *call) note(source, format string, args ...any) {
+	const mostEntries, keptFirst = 200, 100
+	text := fmt.Sprintf("%.400s", mapping.Printable(fmt.Sprintf(format, args...)))
+	c.log.Debug(text, "source", source)
+	if len(c.record.Timeline) == mostEntries {
+		c.record.Timeline = slices.Delete(c.record.Timeline, keptFirst, keptFirst+1)
 	}
-	c.stages[name] = true
-	now := time.Now()
-	since := c.record.Started
-	switch name {
-	case stageAnswered:
-		c.setup.answeredAt = now
-	case stageAccepted, stageConnected: // the time that the callee took is not the gateway's
-		since = c.setup.answeredAt
-	}
-	c.manager.metrics.setup.WithLabelValues(name).Observe(now.Sub(since).Seconds())
+	c.record.Timeline = append(c.record.Timeline, store.Entry{At: time.Now(), Source: source, Text: text})
 }
 
-// noteAnswer marks the call as answered once both legs have agreed, and as connected once media can flow on both.
-func (c *call) noteAnswer() {
-	if !c.answered() && (c.xmpp == nil || c.media.XMPP.Live) && (c.sip == nil || c.media.SIP.Live) && c.stages[stageAnswered] {
-		c.record.Answered = time.Now()
-		c.stage(stageAccepted)
-		c.log.Info("call answered", "callee", c.record.Callee, "via", c.record.Via)
-		c.manager.metrics.negotiated(c.media.Summaries())
-		c.saveSoon()
-	}
-	if !c.answered() || c.state.Connected {
-		return
-	}
-	// A phone that starts on hold may name no address yet.
-	if stats := c.session.Stats(); (c.xmpp == nil || stats[relay.XMPP].Connected) && (c.sip == nil || stats[relay.SIP].Connected || c.media.HeldBySIP()) {
-		c.state.Connected = true
-		c.stage(stageConnected)
-		c.deadline.Stop()
-		c.startWatch()
-		c.saveSoon()
-	}
+// streamHistory is what a call remembers of its sound and picture.
+type streamHistory struct {
+	told    map[mapping.Kind]string            // what the timeline last said
+	carried map[mapping.Kind]negotiate.Summary // how it last flowed
 }
 
-func (c *call) firstKeyframe(to relay.Side) {
-	if !c.setup.answeredAt.IsZero() {
-		c.manager.metrics.firstKeyframe.WithLabelValues(to.String()).Observe(time.Since(c.setup.answeredAt).Seconds())
+func newStreamHistory() streamHistory {
+	return streamHistory{told: map[mapping.Kind]string{}, carried: map[mapping.Kind]negotiate.Summary{}}
+}
+
+// add takes a medium's present state, and reports whether that is news.
+func (h streamHistory) add(s negotiate.Summary) (changed bool) {
+	if s.Joined {
+		h.carried[s.Kind] = s
 	}
+	changed = h.told[s.Kind] != s.Why
+	h.told[s.Kind] = s.Why
+	return changed
+}
+
+// final is what the record of an ended call shows. A medium that the client has removed is shown as it last flowed,
+// since Gajim hangs up by removing one after the other.
+func (h streamHistory) final(present []negotiate.Summary) []negotiate.Summary {
+	var list []negotiate.Summary
+	for _, kind := range bothKinds {
+		i := slices.IndexFunc(present, func(s negotiate.Summary) bool { return s.Kind == kind })
+		carried, wasCarried := h.carried[kind]
+		switch {
+		case i >= 0 && !(present[i].Declined && wasCarried):
+			list = append(list, present[i])
+		case wasCarried:
+			list = append(list, carried)
+		}
+	}
+	return list
 }
 
 // noteStreams puts each change in what becomes of the sound or the picture into the timeline.
 func (c *call) noteStreams() {
-	for k, kind := range kinds {
-		if why := c.media.Streams[k].Why; why != c.told[kind] && why != "" {
-			c.told[kind] = why
-			c.note("gateway", "%s: %s", kind, why)
-		}
-	}
-}
-
-// updateStreams brings the record's codecs and quality up to date.
-func (c *call) updateStreams() {
-	stats := c.session.Stats()
-	milliseconds := func(d time.Duration) float64 {
-		return float64(d.Round(100*time.Microsecond)) / float64(time.Millisecond)
-	}
-	c.record.Streams = nil
 	for _, s := range c.media.Summaries() {
-		stream := store.Stream{Media: string(s.Kind), Path: pathOf(s), Why: s.Why}
-		for side, leg := range []*store.StreamLeg{relay.XMPP: &stream.XMPP, relay.SIP: &stream.SIP} {
-			q := [2]relay.Quality{stats[side].Audio, stats[side].Video}[slices.Index(kinds[:], s.Kind)]
-			*leg = store.StreamLeg{
-				Codec: s.Codecs[side], Encryption: s.Protection[side], Received: q.Received, Sent: q.Sent,
-				Lost: q.Lost, RemoteLost: q.RemoteLost, JitterMS: milliseconds(q.Jitter), RoundTripMS: milliseconds(q.RoundTrip),
-			}
+		changed := c.streams.add(s)
+		if changed {
+			c.note("gateway", "%s: %s", s.Kind, s.Why)
 		}
-		c.record.Streams = append(c.record.Streams, stream)
 	}
 }
 
-// inspect returns the record as it stands, from any goroutine.
+// recordStreams puts the media's codecs and present quality into the record.
+func (c *call) recordStreams(summaries []negotiate.Summary) {
+	stats := c.session.Stats()
+	c.record.Streams = nil
+	for _, s := range summaries {
+		c.record.Streams = append(c.record.Streams, store.Stream{
+			Media: string(s.Kind),
+			Path:  pathOf(s),
+			Why:   s.Why,
+			XMPP:  streamLeg(s, relay.XMPP, stats[relay.XMPP]),
+			SIP:   streamLeg(s, relay.SIP, stats[relay.SIP]),
+		})
+	}
+}
+
+func streamLeg(s negotiate.Summary, side relay.Side, stats relay.Stats) store.StreamLeg {
+	quality := stats.Audio
+	if s.Kind == mapping.Video {
+		quality = stats.Video
+	}
+	return store.StreamLeg{
+		Codec:       s.Codecs[side],
+		Encryption:  s.Protection[side],
+		Received:    quality.Received,
+		Sent:        quality.Sent,
+		Lost:        quality.Lost,
+		RemoteLost:  quality.RemoteLost,
+		JitterMS:    milliseconds(quality.Jitter),
+		RoundTripMS: milliseconds(quality.RoundTrip),
+	}
+}
+
+// milliseconds has one decimal.
+func milliseconds(d time.Duration) float64 {
+	return float64(d.Round(100*time.Microsecond)) / float64(time.Millisecond)
+}
+
+// inspect returns the record as it stands, from any goroutine but the call's own.
 func (c *call) inspect() (r store.Record, live bool) {
 	c.loop.Wait(func() {
-		if live = !c.over; live {
-			c.updateStreams()
-			r = c.record
-			r.Timeline = slices.Clone(r.Timeline)
+		if c.phase == phaseEnded {
+			return
 		}
+		c.recordStreams(c.media.Summaries())
+		r = c.record
+		r.Timeline = slices.Clone(r.Timeline)
+		live = true
 	})
 	return r, live
 }

@@ -1,7 +1,6 @@
 package call
 
 import (
-	"crypto/rand"
 	"fmt"
 	"net/netip"
 	"path"
@@ -9,8 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"mellium.im/xmpp/jid"
-
+	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
 	"jinglesip/mapping"
 	"jinglesip/sipside"
@@ -35,15 +33,16 @@ func describePeer(p sipside.Peer, host string) string {
 	return "host " + host
 }
 
-func bare(j string) string {
-	user, _, _ := strings.Cut(j, "/")
-	return user
-}
+// anyUser asks where an address leads, whoever may call it.
+const anyUser = ""
 
-// permits lets everyone through a list that is empty. No user at all stands for the gateway itself.
+// permits lets everyone through a list that is empty.
 func permits(p config.Peer, user string) bool {
+	if len(p.Users) == 0 || user == anyUser {
+		return true
+	}
 	_, domain, _ := strings.Cut(user, "@")
-	return len(p.Users) == 0 || user == "" || slices.Contains(p.Users, user) || slices.Contains(p.Users, domain)
+	return slices.Contains(p.Users, user) || slices.Contains(p.Users, domain)
 }
 
 func matches(patterns []string, text string) bool {
@@ -57,103 +56,77 @@ func isEcho(s *config.Config, name string) bool {
 	return s.Calls.Echo && strings.EqualFold(name, config.Echo)
 }
 
-// allowedHost lets a wildcard stand only for names without a port, so that no user can name an address and a port outright.
-func allowedHost(s *config.Config, host string) bool {
-	_, notAddress := netip.ParseAddr(host)
-	return slices.Contains(s.SIP.AllowedHosts, host) || notAddress != nil && !strings.Contains(host, ":") && matches(s.SIP.AllowedHosts, host)
+// routeToSIP lists the ways in which a user may reach an address, in the configured order, or says why there is none.
+func routeToSIP(s *config.Config, user string, a mapping.Address) ([]target, ending) {
+	candidates, hostAllowed := targetsOf(s, a)
+	permitted := slices.DeleteFunc(slices.Clone(candidates), func(t target) bool { return !permits(t.options, user) })
+	if len(permitted) > 0 {
+		return permitted, ending{}
+	}
+
+	refusal := ending{outcome: outcomeRefused, condition: mapping.Decline, cause: fmt.Sprintf("%s may not call %s", user, a)}
+	switch {
+	case !hostAllowed:
+		refusal.cause += ": its host is not in sip.allowed_hosts"
+	case len(candidates) == 0:
+		refusal = ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: fmt.Sprintf("no phone is named %q, and no trunk takes it", a)}
+	}
+	// Only the record tells a name that is forbidden from one that does not exist.
+	if a.Host == "" {
+		refusal.condition = mapping.Gone
+		refusal.told = fmt.Sprintf("%q is no phone or number that you may call", a)
+	}
+	return nil, refusal
+}
+
+// targetsOf lists the ways to an address for anyone. hostAllowed is false if it names a host that may not be called.
+func targetsOf(s *config.Config, a mapping.Address) (targets []target, hostAllowed bool) {
+	if a.Host == "" {
+		for _, phone := range s.SIP.Phones {
+			if strings.EqualFold(phone.User, a.User) {
+				return []target{{peer: sipside.Peer{Phone: phone.User}, address: mapping.Address{User: phone.User}, options: phone.Peer}}, true
+			}
+		}
+	}
+	namesTrunk := false
+	for _, trunk := range s.SIP.Trunks {
+		if a.Host != "" && !isHostOf(trunk, a.Host) {
+			continue
+		}
+		namesTrunk = true
+		if len(trunk.Patterns) == 0 || matches(trunk.Patterns, a.User) {
+			targets = append(targets, target{peer: sipside.Peer{Trunk: trunk.Name}, address: mapping.Address{User: a.User}, options: trunk.Peer})
+		}
+	}
+	// Naming a trunk's host must not get around that trunk's rules.
+	if a.Host == "" || namesTrunk {
+		return targets, true
+	}
+	if !allowedHost(s, a.Host) {
+		return nil, false
+	}
+	return []target{{address: a}}, true
 }
 
 var trailingPort = regexp.MustCompile(`:\d+$`)
 
-// routeToSIP lists the ways in which a user may reach an address, in the configured order.
-func routeToSIP(s *config.Config, user string, a mapping.Address) (targets []target, refusal ending) {
-	forbidden := ending{outcome: outcomeRefused, condition: mapping.Decline, cause: fmt.Sprintf("%s may not call %s", user, a)}
-	refusal = ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: fmt.Sprintf("no phone is named %q, and no trunk takes it", a)}
-	if a.Host == "" { // only the record tells a name that is forbidden from one that does not exist
-		refusal.told = fmt.Sprintf("%q is no phone or number that you may call", a)
-		forbidden.condition, forbidden.told = refusal.condition, refusal.told
-	}
-	if i := slices.IndexFunc(s.SIP.Phones, func(p config.Phone) bool { return strings.EqualFold(p.User, a.User) }); i >= 0 && a.Host == "" {
-		phone := s.SIP.Phones[i]
-		if !permits(phone.Peer, user) {
-			return nil, forbidden
-		}
-		return []target{{sipside.Peer{Phone: phone.User}, mapping.Address{User: phone.User}, phone.Peer}}, ending{}
-	}
-	named := false
-	for _, t := range s.SIP.Trunks {
-		host, _ := sipside.TrunkHost(t.URI) // the config has checked it
-		if a.Host != "" && a.Host != t.Name && a.Host != host && a.Host != trailingPort.ReplaceAllString(host, "") {
-			continue
-		}
-		if named = a.Host != ""; len(t.Patterns) > 0 && !matches(t.Patterns, a.User) {
-			continue
-		}
-		if permits(t.Peer, user) {
-			targets = append(targets, target{sipside.Peer{Trunk: t.Name}, mapping.Address{User: a.User}, t.Peer})
-		}
-		refusal = forbidden
-	}
-	if a.Host != "" && !named { // naming a trunk's host must not get around that trunk's rules
-		if forbidden.cause += ": its host is not in sip.allowed_hosts"; !allowedHost(s, a.Host) {
-			return nil, forbidden
-		}
-		targets = []target{{address: a}}
-	}
-	return targets, refusal
+// isHostOf reports whether the host of an address is a trunk's name, or the host of its URI with or without the port.
+func isHostOf(trunk config.Trunk, host string) bool {
+	own, _ := sipside.TrunkHost(trunk.URI) // the config has checked it
+	return host == trunk.Name || host == own || host == trailingPort.ReplaceAllString(own, "")
 }
 
-// routeToXMPP lists the users that a SIP address stands for.
-func routeToXMPP(s *config.Config, a mapping.Address) []string {
-	name := strings.ToLower(a.User)
-	if users := s.Extensions[name]; users != nil {
-		return users
+// allowedHost lets a wildcard stand only for names without a port, so that no user can name an address and a port outright.
+func allowedHost(s *config.Config, host string) bool {
+	if slices.Contains(s.SIP.AllowedHosts, host) {
+		return true
 	}
-	domain := s.XMPP.UserDomains[0]
-	if host, _, _ := strings.Cut(a.Host, ":"); slices.Contains(s.XMPP.UserDomains, host) {
-		domain = host
-	}
-	if i := strings.LastIndex(name, "@"); i >= 0 && slices.Contains(s.XMPP.UserDomains, name[i+1:]) {
-		name, domain = name[:i], name[i+1:]
-	}
-	user, err := mapping.Address{User: name}.JID(domain)
-	if exact, exactErr := jid.New(name, domain, ""); err != nil && exactErr == nil && name != "" { // any script will do for a callee
-		return []string{exact.String()}
-	} else if err != nil {
-		return nil
-	}
-	return []string{user}
+	_, err := netip.ParseAddr(host)
+	isPlainName := err != nil && !strings.Contains(host, ":")
+	return isPlainName && matches(s.SIP.AllowedHosts, host)
 }
 
-// sipName is the user part at which a phone can call a user back.
-func sipName(s *config.Config, user string) string {
-	local, domain, _ := strings.Cut(user, "@")
-	name := mapping.UnescapeLocalpart(local)
-	if domain != s.XMPP.UserDomains[0] || s.Extensions[name] != nil || isEcho(s, name) || strings.Contains(name, "@") {
-		return name + "@" + domain
-	}
-	return name
-}
-
-// callerJID is the contact that would call a SIP caller back. A trunk's caller has the trunk's name as its host where
-// the bare name would lead elsewhere, so it can never be a phone's or the echo's.
-func callerJID(s *config.Config, invite sipside.Invite) string {
-	a := mapping.Address{User: invite.Caller}
-	if invite.Peer.Phone == "" {
-		// The test is on the JID, since a name such as a full-width "door" changes on the way there.
-		contact, _ := a.JID(s.XMPP.Domain)
-		back, _ := mapping.AddressOf(strings.TrimSuffix(contact, "@"+s.XMPP.Domain))
-		if ways, _ := routeToSIP(s, "", back); len(ways) == 0 || ways[0].peer != invite.Peer || back.Host != "" || isEcho(s, back.User) {
-			a.Host = invite.Peer.Trunk
-		}
-	}
-	contact, err := a.JID(s.XMPP.Domain)
-	if err != nil { // each gets a JID of its own, or Monal would take one's call as replacing another's
-		contact = "anonymous-" + strings.ToLower(rand.Text()[:10]) + "@" + s.XMPP.Domain
-	}
-	return contact
-}
-
+// optionsOf returns the settings of a phone or a trunk.
 func optionsOf(s *config.Config, peer sipside.Peer) config.Peer {
 	for _, p := range s.SIP.Phones {
 		if p.User == peer.Phone {
@@ -166,4 +139,13 @@ func optionsOf(s *config.Config, peer sipside.Peer) config.Peer {
 		}
 	}
 	return config.Peer{}
+}
+
+func policyOf(options config.Peer) negotiate.Policy {
+	return negotiate.Policy{
+		Encryption:  options.Encryption,
+		RTCPMux:     options.RTCPMux,
+		TonesByInfo: options.DTMF == config.DTMFByInfo,
+		Codecs:      options.Codecs,
+	}
 }

@@ -10,26 +10,31 @@ import (
 	"jinglesip/relay"
 )
 
-// saveInterval leaves most of the window to the successor.
+// saveInterval leaves most of the time in which a call can be resumed to the process that resumes it.
 const saveInterval = relay.ResumeWindow / 4
 
-// watch looks after a call that is up.
+// watch looks after a call that is up: it saves the call now and then, and ends it when a party has gone.
 type watch struct {
-	timer    mailbox.Timer
-	savedAt  time.Time
-	excused  [2]time.Time // when each side last had a reason to be silent
+	timer   mailbox.Timer
+	savedAt time.Time
+	// excused is when each side last had a reason to be silent.
+	excused  [2]time.Time
 	probedAt [2]time.Time
 }
 
 func (c *call) startWatch() {
-	c.watch.excused = [2]time.Time{time.Now(), time.Now()}
-	c.checkAfter(rand.N(c.watchInterval())) // calls that were resumed together spread their saves
+	for _, side := range bothSides {
+		c.watch.excused[side] = time.Now()
+	}
+	// The first delay is random, so that calls that were resumed together spread their saves.
+	c.checkAfter(rand.N(c.watchInterval()))
 }
 
 // checkAfter rounds the time, so that calls wake in a few groups, and the saves of a group share a commit.
 func (c *call) checkAfter(delay time.Duration) {
 	const groups = 5
-	c.watch.timer.Set(c.loop, time.Until(time.Now().Add(delay).Round(c.watchInterval()/groups)), c.check)
+	at := time.Now().Add(delay).Round(c.watchInterval() / groups)
+	c.watch.timer.Set(c.loop, time.Until(at), c.check)
 }
 
 func (c *call) watchInterval() time.Duration { return min(c.settings.Media.Timeout/4, saveInterval/2) }
@@ -39,46 +44,61 @@ func (c *call) check() {
 	if time.Since(c.watch.savedAt) > saveInterval-time.Second {
 		c.save(nil)
 	}
-	stats, timeout := c.session.Stats(), c.settings.Media.Timeout
-	for side, name := range []string{relay.XMPP: "XMPP", relay.SIP: "SIP"} {
-		silent := stats[side].Silence > timeout
-		if c.mayBeSilent(relay.Side(side), stats[side]) {
-			c.watch.excused[side] = time.Now()
-			if silent && time.Since(c.watch.probedAt[side]) > timeout && c.manager.config.Relay.Present() {
-				c.watch.probedAt[side] = time.Now()
-				c.probe(relay.Side(side))
-			}
-		} else if silent && time.Since(c.watch.excused[side]) > timeout {
-			cause := fmt.Sprintf("no media has come from the %s end for %s", name, timeout)
-			if !stats[side].Heard {
-				cause = fmt.Sprintf("no media ever came from the %s end: check media.address, and that UDP reaches media.ports", name)
-			}
+	stats := c.session.Stats()
+	for _, side := range bothSides {
+		if cause := c.checkSilence(side, stats[side]); cause != "" {
 			c.end(failure(mapping.ConnectivityError, cause))
 			return
 		}
 	}
 }
 
+// checkSilence says why a side counts as gone, if it does. One that may just be muted is asked by signalling.
+func (c *call) checkSilence(side relay.Side, stats relay.Stats) (cause string) {
+	timeout := c.settings.Media.Timeout
+	silent := stats.Silence > timeout
+	if c.mayBeSilent(side, stats) {
+		c.watch.excused[side] = time.Now()
+		probeDue := silent && time.Since(c.watch.probedAt[side]) > timeout
+		if probeDue && c.manager.config.Relay.Present() {
+			c.probe(side)
+		}
+		return ""
+	}
+	switch {
+	case !silent || time.Since(c.watch.excused[side]) <= timeout:
+		return ""
+	case stats.Heard:
+		return fmt.Sprintf("no media has come from the %s end for %s", sideName(side), timeout)
+	}
+	return fmt.Sprintf("no media ever came from the %s end: check media.address, and that UDP reaches media.ports", sideName(side))
+}
+
 // probe asks a party by signalling whether it still has the call.
 func (c *call) probe(side relay.Side) {
-	if side == relay.SIP && c.sip != nil {
+	c.watch.probedAt[side] = time.Now()
+	switch {
+	case side == relay.SIP && c.sip != nil:
 		c.sip.Probe()
-	} else if side == relay.XMPP && c.xmpp != nil {
+	case side == relay.XMPP && c.xmpp != nil:
 		c.xmpp.Probe()
 	}
 }
 
-// mayBeSilent tells mute and hold from death. A client with today's ICE keeps checking whatever its user does. A phone
-// that sends RTCP keeps that up while muted; of one that sends none, only signalling can tell.
+// mayBeSilent tells mute and hold from death.
 func (c *call) mayBeSilent(side relay.Side, stats relay.Stats) bool {
-	client := c.media.Client
-	switch {
-	case !c.manager.config.Relay.Present():
+	// Nothing can arrive while a floating address is on another machine.
+	if !c.manager.config.Relay.Present() {
 		return true
-	case side == relay.SIP:
-		return !c.media.Expects(side) || stats.Heard && !stats.Reports
-	case client.ICE && !client.Dialect.Legacy():
+	}
+	if side == relay.SIP {
+		// A phone that sends RTCP keeps that up while muted. Of one that sends none, only signalling can tell.
+		sendsNoRTCP := stats.Heard && !stats.Reports
+		return sendsNoRTCP || !c.media.Expects(side)
+	}
+	// A client with today's ICE keeps checking, whatever its user does.
+	if client := c.media.Client; client.ICE && !client.Dialect.Legacy() {
 		return false
 	}
-	return !c.media.Expects(side) || c.state.Muted
+	return c.muted || !c.media.Expects(side)
 }
