@@ -27,14 +27,14 @@ linters:
     depguard:
       rules:
         mapping:
-          files: ["**/mapping/*.go", "!$test"]
+          files: ["**/mapping/**", "!$test"]
           deny:
             - {pkg: os, desc: mapping does no I/O}
             - {pkg: net$, desc: mapping does no I/O}
             - {pkg: net/http, desc: mapping does no I/O}
             - {pkg: log, desc: mapping does no I/O}
         sides:
-          files: ["**/mapping/*.go", "**/component/*.go", "**/sipside/*.go", "**/relay/*.go", "**/store/*.go", "**/internal/base/**", "!$test"]
+          files: ["**/mapping/**", "**/component/**", "**/sipside/**", "**/relay/**", "**/store/**", "**/internal/base/**", "!$test"]
           deny:
             - {pkg: jinglesip/component$, desc: the sides meet only in internal/call}
             - {pkg: jinglesip/sipside$, desc: the sides meet only in internal/call}
@@ -43,12 +43,12 @@ linters:
             - {pkg: jinglesip/internal/call, desc: imports run from the call to the sides}
             - {pkg: jinglesip/internal/config, desc: each side has a Config of its own}
         xml: # translate only hands a decoder to mapping
-          files: ["!**/mapping/*.go", "!**/component/*.go", "!**/xmltree/*.go", "!**/internal/translate/*.go", "!**/internal/testpeer/*.go", "!$test"]
+          files: ["!**/mapping/**", "!**/component/**", "!**/xmltree/*.go", "!**/internal/translate/*.go", "!**/internal/testpeer/*.go", "!$test"]
           deny:
             - {pkg: encoding/xml, desc: only mapping and component know XML}
             - {pkg: jinglesip/internal/base/xmltree, desc: only mapping and component know XML}
         sip:
-          files: ["!**/sipside/*.go"]
+          files: ["!**/sipside/**"]
           deny:
             - {pkg: github.com/emiago/sipgo, desc: only sipside knows SIP messages}
         sql:

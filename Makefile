@@ -4,10 +4,11 @@ FUZZTIME ?= 1m
 
 BROWSER := internal/testpeer/browser
 LINTER := .cache/golangci-lint-v2.15.0
+APIDIFF := .cache/apidiff-v0.0.0-20261121134650-e1094eeca1b5
 # The benchmarks and the soak test measure the binary that users get, not one with the race detector.
 MEASURE := E2E_BINARY=$(CURDIR)/bin/jinglesip go test ./e2e -count=1 -v -timeout 40m
 
-.PHONY: build demo test-peers test lint fuzz bench soak dist install clean
+.PHONY: build demo test-peers check test lint fuzz bench soak dist install clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o bin/jinglesip ./cmd/jinglesip
@@ -21,6 +22,11 @@ test-peers:
 	@scripts/install-peers test
 	@$(MAKE) -s $(BROWSER)/node_modules/client.bundle.js
 
+# check needs no peer. A test that does is in e2e, or is skipped by -short.
+check:
+	go vet ./...
+	go test -short $$(go list ./... | grep -v /e2e)
+
 test: test-peers
 	go test -race -count=1 $$(go list ./... | grep -v /e2e)
 	go test -race -count=1 -parallel 4 -timeout 20m ./e2e
@@ -28,16 +34,21 @@ test: test-peers
 $(BROWSER)/node_modules/client.bundle.js: $(BROWSER)/client.js $(BROWSER)/package-lock.json
 	cd $(BROWSER) && npm ci --silent && npm run --silent build
 
-lint: $(LINTER)
+lint: $(LINTER) $(APIDIFF)
 	go build ./...
 	go vet -tags bench,soak ./...
 	GOOS=darwin go vet ./cmd/...
 	GOOS=windows go vet ./cmd/...
 	$(LINTER) run
+	scripts/check-api $(APIDIFF)
 
 $(LINTER):
 	GOBIN=$(CURDIR)/.cache go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(patsubst .cache/golangci-lint-%,%,$@)
 	mv .cache/golangci-lint $@
+
+$(APIDIFF):
+	GOBIN=$(CURDIR)/.cache go install golang.org/x/exp/cmd/apidiff@$(patsubst .cache/apidiff-%,%,$@)
+	mv .cache/apidiff $@
 
 fuzz:
 	@scripts/fuzz $(FUZZTIME)

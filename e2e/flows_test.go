@@ -121,7 +121,7 @@ func TestDeviceThatIsRungDirectlyChangesItsMind(t *testing.T) {
 		session, _ := old.Called()
 		session.AskXML("transport-replace", "<content creator='initiator' name='audio'/>")
 		session.Expect(mapping.TransportReject)
-		old.Send("presence", number, "type='unavailable'", "")
-		expectStatus(t, dialog.Final(invite), 480)
+		session.Terminate(mapping.Decline)
+		expectStatus(t, dialog.Final(invite), 603)
 	})
 }

@@ -72,6 +72,7 @@ func (c *call) onSIP(e sipside.Event) {
 	if e.Text != "" {
 		c.note("sip", "%s", e.Text)
 	}
+	c.noteFaults(e.Remote)
 	switch e.Type {
 	case sipside.Ringing:
 		c.sipRings(e)

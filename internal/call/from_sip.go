@@ -44,6 +44,7 @@ func (c *call) startFromSIP(invite sipside.Invite) {
 		ring = c.echo()
 	}
 
+	c.noteFaults(invite.Offer)
 	from := negotiate.Sender{Signalling: invite.Source, Device: invite.Device}
 	if err := c.media.TakeInvite(policyOf(options), invite.Offer, from); err != nil {
 		c.end(mediaFailure(fmt.Errorf("the SIP end's offer: %w", err)))

@@ -22,6 +22,18 @@ func (c *call) note(source, format string, args ...any) {
 	c.record.Timeline = append(c.record.Timeline, store.Entry{At: time.Now(), Source: source, Text: text})
 }
 
+// noteFaults says what could not be read in a description of the SIP end's, which may be nil.
+func (c *call) noteFaults(description *mapping.Session) {
+	if description == nil {
+		return
+	}
+	for _, line := range description.Media {
+		if line.Fault != "" {
+			c.note("sip", "a fault in the SDP's %s line: %s", line.Kind, line.Fault)
+		}
+	}
+}
+
 // streamHistory is what a call remembers of its sound and picture.
 type streamHistory struct {
 	told    map[mapping.Kind]string            // what the timeline last said
@@ -49,11 +61,12 @@ func (h streamHistory) final(present []negotiate.Summary) []negotiate.Summary {
 	for _, kind := range bothKinds {
 		i := slices.IndexFunc(present, func(s negotiate.Summary) bool { return s.Kind == kind })
 		carried, wasCarried := h.carried[kind]
+		removed := i < 0 || present[i].Declined
 		switch {
-		case i >= 0 && !(present[i].Declined && wasCarried):
-			list = append(list, present[i])
-		case wasCarried:
+		case removed && wasCarried:
 			list = append(list, carried)
+		case i >= 0:
+			list = append(list, present[i])
 		}
 	}
 	return list
