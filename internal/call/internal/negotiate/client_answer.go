@@ -153,17 +153,23 @@ func (m *Media) directionsToSIP() [2]mapping.Direction {
 	return [2]mapping.Direction{audio: m.directionToSIP(audio), video: m.directionToSIP(video)}
 }
 
-// restartICE gives the gateway's description new credentials, and its candidates the next generation.
+// restartICE gives the gateway's description new credentials, and the next generation of candidates. Those are listed
+// anew, since a change of the gateway's public address may be why the client restarts.
 func (m *Media) restartICE() {
 	m.newCredentials()
 	m.XMPP.Local.Media = slices.Clone(m.XMPP.Local.Media)
 	for i := range m.XMPP.Local.Media {
-		t := &m.XMPP.Local.Media[i].Transport
+		line := &m.XMPP.Local.Media[i]
+		t := &line.Transport
 		t.Ufrag = m.Ufrag
 		t.Pwd = m.Pwd
-		t.Candidates = slices.Clone(t.Candidates)
+		if len(t.Candidates) == 0 {
+			continue
+		}
+		generation := t.Candidates[0].Generation + 1
+		t.Candidates = m.Candidates(m.XMPP.Ports[mediumOf(line.Kind)], !line.RTCPMux)
 		for j := range t.Candidates {
-			t.Candidates[j].Generation++
+			t.Candidates[j].Generation = generation
 		}
 	}
 }

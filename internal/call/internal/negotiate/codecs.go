@@ -31,30 +31,20 @@ var usual = [2][]mapping.Codec{
 	video: {vp8, h264(97, "42e01f", "1"), h264(98, "42e01f", "0"), {ID: 99, Name: mapping.VP9, ClockRate: videoClock}},
 }
 
-// lastResorts are the only sound of some doors. Such a door refuses the whole INVITE without them, so they are in the
-// first offer already, where they can be converted.
-var lastResorts = [2][]mapping.Codec{
-	audio: {
-		{ID: 112, Name: "speex", ClockRate: 8000},
-		{ID: 3, Name: "GSM", ClockRate: 8000, Implied: true},
-	},
-}
+// speex is the only sound of some doors. Such a door would refuse the whole INVITE without it, so it is in the first
+// offer already, if it can be converted.
+var speex = []mapping.Codec{{ID: 112, Name: "speex", ClockRate: 8000}, {ID: 113, Name: "speex", ClockRate: 16000}}
 
-// rare are offered only to a peer that has refused all others, or whose policy names them. A first offer with all of
-// them would not fit a datagram.
-var rare = [2][]mapping.Codec{
-	audio: {
-		{ID: 113, Name: "speex", ClockRate: 16000},
-		{ID: 114, Name: "speex", ClockRate: 32000},
-		{ID: 115, Name: "G726-32", ClockRate: 8000},
-		{ID: 4, Name: "G723", ClockRate: 8000},
-	},
-	video: {
-		{ID: 104, Name: "H265", ClockRate: videoClock},
-		{ID: 105, Name: "MP4V-ES", ClockRate: videoClock},
-		{ID: 106, Name: "H263-1998", ClockRate: videoClock},
-		{ID: 34, Name: "H263", ClockRate: videoClock},
-	},
+// rareSound is the rest of what can be converted. It is offered only to a peer that has refused all others, or whose
+// policy names it, since a first offer with all of it would not fit a datagram.
+var rareSound = []mapping.Codec{
+	{ID: 114, Name: "speex", ClockRate: 32000},
+	{ID: 115, Name: "G726-32", ClockRate: 8000},
+	{ID: 116, Name: "G726-16", ClockRate: 8000},
+	{ID: 117, Name: "G726-24", ClockRate: 8000},
+	{ID: 118, Name: "G726-40", ClockRate: 8000},
+	{ID: 119, Name: "L16", ClockRate: 8000},
+	{ID: 120, Name: "L16", ClockRate: 16000},
 }
 
 // higherProfiles are H.264 Main and High, as the doors that have nothing else know them.

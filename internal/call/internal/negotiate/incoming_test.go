@@ -221,6 +221,22 @@ func TestAsteriskKeepsItsDTLSRoleAndTheRelayLearnsOfEachReinvite(t *testing.T) {
 	}
 }
 
+func TestICERestartOffersTheAddressThatTheGatewayHasNow(t *testing.T) {
+	m := newMedia(false)
+	pickUp(t, m, baresip, conversations)
+	m.Resources.(*gateway).address = gatewayIP.Prev()
+	remote := m.XMPP.Remote
+	remote.Media = slices.Clone(remote.Media)
+	remote.Media[0].Transport.Ufrag = "new"
+	if restarted := m.TakeClientChange(remote); !restarted {
+		t.Fatal("new credentials are no restart")
+	}
+	want := mapping.Candidate{Address: gatewayIP.Prev().String(), Port: m.XMPP.Ports[audio], Generation: 1}
+	for _, line := range m.XMPP.Local.Media {
+		expect(t, "the candidates", fmt.Sprint(line.Transport.Candidates), fmt.Sprint([]mapping.Candidate{want}))
+	}
+}
+
 func TestStrayCodecIsConvertedOnlyIfItCanBe(t *testing.T) {
 	for codec, want := range map[string]string{"PCMA/8000": "converted none", "G729/8000": "direct none"} {
 		m := newMedia(false)

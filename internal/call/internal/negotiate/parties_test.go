@@ -24,6 +24,7 @@ const (
 
 // gateway has only IPv4.
 type gateway struct {
+	address      netip.Addr
 	opened       uint16
 	noConversion error
 }
@@ -44,13 +45,16 @@ func (g *gateway) CheckTarget(target netip.AddrPort, _ netip.Addr) error {
 	return nil
 }
 
-func (g *gateway) AddressFor(netip.Addr) netip.Addr            { return gatewayIP }
-func (g *gateway) Candidates(uint16, bool) []mapping.Candidate { return nil }
-func (g *gateway) CheckConversion() error                      { return g.noConversion }
-func (g *gateway) ReserveConversion() error                    { return g.noConversion }
+func (g *gateway) Candidates(port uint16, _ bool) []mapping.Candidate {
+	return []mapping.Candidate{{Address: g.address.String(), Port: port}}
+}
+
+func (g *gateway) AddressFor(netip.Addr) netip.Addr { return g.address }
+func (g *gateway) CheckConversion() error           { return g.noConversion }
+func (g *gateway) ReserveConversion() error         { return g.noConversion }
 
 func newMedia(withoutFFmpeg bool) *Media {
-	g := &gateway{}
+	g := &gateway{address: gatewayIP}
 	if withoutFFmpeg {
 		g.noConversion = errors.New("conversion is off")
 	}
@@ -129,7 +133,6 @@ func paths(m *Media) string {
 var (
 	opus, g722, pcmu, pcma = usual[audio][0], usual[audio][1], usual[audio][2], usual[audio][3]
 
-	speex      = mapping.Codec{ID: 114, Name: "speex", ClockRate: 8000}
 	g729       = mapping.Codec{ID: 18, Name: "G729", ClockRate: 8000}
 	tones      = mapping.Codec{ID: 126, Name: mapping.TelephoneEvent, ClockRate: 8000}
 	av1        = mapping.Codec{ID: 45, Name: mapping.AV1, ClockRate: videoClock}
@@ -158,7 +161,7 @@ var (
 	movim         = client{codecs: [2][]mapping.Codec{webAudio, {baseline, vp8}}, bundles: true}
 	conversations = client{codecs: [2][]mapping.Codec{webAudio, {vp8, baseline, mobileHigh}}, bundles: true, videoFirst: true}
 	monal         = client{codecs: [2][]mapping.Codec{webAudio, {mobileHigh, baseline, vp8}}, bundles: true, reverses: true}
-	dino          = client{codecs: [2][]mapping.Codec{{opus, speex, g722, pcmu, pcma}, {vp8}}}
+	dino          = client{codecs: [2][]mapping.Codec{{opus, speex[0], g722, pcmu, pcma}, {vp8}}}
 
 	modern = mapping.Abilities{Dialect: mapping.Current, Audio: true, Video: true, ICE: true, DTLS: true}
 )

@@ -78,13 +78,14 @@ func (m *Media) codecsToAsk(k medium, q question) []mapping.Codec {
 
 // poolForSIP is what the SIP party may be offered beside the client's codecs.
 func (m *Media) poolForSIP(k medium) []mapping.Codec {
-	pool := slices.Concat(usual[k], lastResorts[k])
 	hasTakenNone := m.SIP.Described() && len(m.sipCandidates(k)) == 0
-	if hasTakenNone && k == video {
-		pool = append(pool, higherProfiles...)
+	switch {
+	case k == video && hasTakenNone:
+		return slices.Concat(usual[video], higherProfiles)
+	case k == video:
+		return usual[video]
+	case hasTakenNone || m.SIP.Policy.restricts(audio):
+		return slices.Concat(usual[audio], speex, rareSound)
 	}
-	if hasTakenNone || m.SIP.Policy.restricts(k) {
-		pool = append(pool, rare[k]...)
-	}
-	return pool
+	return slices.Concat(usual[audio], speex)
 }
