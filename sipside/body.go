@@ -4,14 +4,12 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"mime"
 	"mime/multipart"
 	"strings"
 	"time"
 
-	"github.com/emiago/sipgo/sip"
-
 	"jinglesip/mapping"
+	"jinglesip/sipside/internal/syntax"
 )
 
 const (
@@ -27,15 +25,10 @@ const fastUpdate = `<?xml version="1.0" encoding="utf-8"?>` + "\r\n" +
 
 var errNotSDP = errors.New("the body is not SDP")
 
-func contentType(m sip.Message) string {
-	kind, _, _ := strings.Cut(value(m, "Content-Type"), ";")
-	return strings.ToLower(strings.TrimSpace(kind))
-}
-
 // sdpOf returns a message's SDP, alone or as a part, or nil if it has none.
-func sdpOf(m sip.Message) (*mapping.Session, error) {
-	text, err := findSDP(value(m, "Content-Type"), m.Body(), 0)
-	if len(bytes.TrimSpace(text)) == 0 || err != nil {
+func sdpOf(m *syntax.Message) (*mapping.Session, error) {
+	text, err := findSDP(m.Value("Content-Type"), m.Body(), 0)
+	if text == nil {
 		return nil, err
 	}
 	session, err := mapping.ParseSDP(string(text))
@@ -45,40 +38,49 @@ func sdpOf(m sip.Message) (*mapping.Session, error) {
 	return &session, nil
 }
 
-func findSDP(header string, body []byte, depth int) ([]byte, error) {
+// findSDP looks into a body that is the given number of multipart bodies deep.
+func findSDP(contentType string, body []byte, depth int) ([]byte, error) {
 	const deepest = 3
-	kind, params, _ := mime.ParseMediaType(header)
+	mediaType, params := syntax.MediaType(contentType)
+	content := bytes.TrimSpace(body)
+	untyped := !strings.Contains(mediaType, "/")
 	switch {
-	case len(bytes.TrimSpace(body)) == 0:
+	case len(content) == 0:
 		return nil, nil
-	case kind == typeSDP || kind == "" && bytes.HasPrefix(body, []byte("v=0")):
+	case mediaType == typeSDP || (untyped && bytes.HasPrefix(content, []byte("v=0"))):
 		return body, nil
-	case !strings.HasPrefix(kind, "multipart/") || depth == deepest:
-		return nil, errNotSDP
+	case strings.HasPrefix(mediaType, "multipart/") && depth < deepest:
+		return findSDPInParts(multipart.NewReader(bytes.NewReader(body), params["boundary"]), depth+1)
 	}
-	for parts := multipart.NewReader(bytes.NewReader(body), params["boundary"]); ; {
+	return nil, errNotSDP
+}
+
+func findSDPInParts(parts *multipart.Reader, depth int) ([]byte, error) {
+	for {
 		part, err := parts.NextPart()
 		if errors.Is(err, io.EOF) {
 			return nil, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, errors.New("the multipart body cannot be read")
 		}
 		data, _ := io.ReadAll(part) // a body that lacks its last boundary still has its parts
-		if text, err := findSDP(part.Header.Get("Content-Type"), data, depth+1); err == nil && text != nil {
+		if text, _ := findSDP(part.Header.Get("Content-Type"), data, depth); text != nil {
 			return text, nil
 		}
 	}
 }
 
 // toneOf reads the two bodies in which INFO carries a key.
-func toneOf(kind string, body []byte) (mapping.Tone, bool) {
-	if kind == typeDTMF {
+func toneOf(mediaType string, body []byte) (mapping.Tone, bool) {
+	if mediaType == typeDTMF {
 		return mapping.NewTone(string(body), 0)
 	}
 	fields := map[string]string{}
 	for line := range strings.Lines(strings.ToLower(string(body))) {
-		name, text, _ := strings.Cut(line, "=")
-		fields[strings.TrimSpace(name)] = text
+		name, value, _ := strings.Cut(line, "=")
+		fields[strings.TrimSpace(name)] = value
 	}
-	return mapping.NewTone(fields["signal"], time.Duration(max(leadingNumber(fields["duration"]), 0))*time.Millisecond)
+	milliseconds, _ := syntax.Number(fields["duration"])
+	return mapping.NewTone(fields["signal"], time.Duration(milliseconds)*time.Millisecond)
 }

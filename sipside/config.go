@@ -7,12 +7,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/emiago/sipgo/sip"
 	"github.com/prometheus/client_golang/prometheus"
+
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
 // Config is what a Server needs for its lifetime.
@@ -65,12 +66,16 @@ type Listener struct {
 
 // ParseListener reads a listener such as "udp://0.0.0.0:5060".
 func ParseListener(text string) (Listener, error) {
-	transport, rest, _ := strings.Cut(strings.ToLower(text), "://")
+	protocol, rest, _ := strings.Cut(strings.ToLower(text), "://")
 	address, err := netip.ParseAddrPort(rest)
-	if err != nil || !slices.Contains([]string{udp, tcp, tlsOverTCP}, transport) {
+	if err != nil || !isTransport(protocol) {
 		return Listener{}, fmt.Errorf(`%q is not udp://, tcp:// or tls:// and an IP address and port, such as "udp://0.0.0.0:5060"`, text)
 	}
-	return Listener{transport, address}, nil
+	return Listener{protocol, address}, nil
+}
+
+func isTransport(name string) bool {
+	return name == transport.UDP || name == transport.TCP || name == transport.TLS
 }
 
 // String is the form that ParseListener reads.
@@ -113,15 +118,14 @@ type Trunk struct {
 
 // TrunkHost checks a trunk's URI, and returns its host with any port.
 func TrunkHost(uri string) (string, error) {
-	var parsed sip.Uri
-	err := sip.ParseUri(uri, &parsed)
-	if scheme := strings.ToLower(parsed.Scheme); err != nil || scheme != "sip" && scheme != "sips" || parsed.Host == "" || strings.ContainsAny(uri, " \t\r\n<>") {
+	parsed, err := syntax.ParseURI(uri)
+	if err != nil || !parsed.IsSIP() || strings.ContainsAny(uri, " \t\r\n<>") {
 		return "", errors.New(`it is not a SIP URI such as "sip:pbx.example.org" or "sip:192.0.2.5:5060;transport=tcp"`)
 	}
-	if t := transportOf(parsed); t != "" && !slices.Contains([]string{udp, tcp, tlsOverTCP}, t) {
-		return "", fmt.Errorf("the transport %q is not udp, tcp or tls", t)
+	if protocol := parsed.Transport(); protocol != "" && !isTransport(protocol) {
+		return "", fmt.Errorf("the transport %q is not udp, tcp or tls", protocol)
 	}
-	return hostPort(parsed), nil
+	return parsed.HostPort(), nil
 }
 
 // Peer names the phone or the trunk at the other end of a call. A host that was dialled directly has neither.

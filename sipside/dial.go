@@ -3,16 +3,15 @@ package sipside
 import (
 	"cmp"
 	"fmt"
-	"math/rand/v2"
 	"net/netip"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
+	"jinglesip/sipside/internal/auth"
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
 // Call is a call to place.
@@ -23,289 +22,177 @@ type Call struct {
 	// Caller is the user of the From URI, at the gateway's own address.
 	Caller      string
 	DisplayName string
-	// Offer gets the gateway's address in the peer's family, unless it has one.
+	// Offer gets the gateway's address that the peer can reach. An address that it already has chooses the family, and
+	// without Config.AddressFor it stays.
 	Offer mapping.Session
 	// Impatient gives a silent server up after a few seconds, since there is another way to try.
 	Impatient bool
 }
 
+const (
+	// largestUDPRequest is the size above which a request belongs on TCP (RFC 3261, section 18.1.1).
+	largestUDPRequest = 1300
+	// tcpRefusalLasts is how long a trunk that took no connection is not tried over TCP again.
+	tcpRefusalLasts = 5 * time.Minute
+)
+
 // dialling is the first INVITE of a dialled call, to each of the callee's contacts at once.
 type dialling struct {
 	leg      *Leg
 	call     Call
-	trunk    *trunk
+	trunk    *trunk // nil unless one is called
 	branches []*branch
 	forks    map[string]*fork // by To tag
-	open     int              // contacts that have no final outcome yet
-	best     Event
+	open     int              // destinations that have no final outcome yet
+	// refusal is the most telling one so far. Its status is zero before the first.
+	refusal Event
 }
 
 // destination is one contact, and the ways to it that are left.
 type destination struct {
 	uri    string
 	routes []string
-	flows  []flow
-	login  login
-}
-
-// branch is one INVITE transaction.
-type branch struct {
-	destination
-	dialog    dialog // as the INVITE began it
-	invite    draft
-	tx        *clientTransaction
-	patience  mailbox.Timer
-	cancelled bool // it is no longer wanted
-	cancelWhy []string
-	cancelOut bool
+	flows  []transport.Flow
+	login  auth.Login
+	device netip.Addr // as in Event
 }
 
 // Dial places a call. notify must not block.
 func (s *Server) Dial(call Call, notify func(Event)) *Leg {
-	l := s.newLeg(dialog{Peer: call.Peer, Caller: true, CallID: newToken(), LocalTag: newToken(), User: call.Caller, LocalSeq: rand.Uint32N(1 << 16)})
-	l.notify, l.inviteKey = notify, inviteKey(l.dialog.CallID, l.dialog.LocalTag, call.Callee.User)
-	l.do(func() {
-		l.dialling = &dialling{leg: l, call: call, trunk: s.trunkNamed(call.Peer.Trunk), forks: map[string]*fork{}}
-		l.register()
-		s.invites[l.inviteKey] = l
-		l.dialling.start()
-	})
+	d := dialog{Peer: call.Peer, Caller: true, CallID: newToken(), LocalTag: newToken(), User: call.Caller, LocalSeq: firstSeq()}
+	l := s.newLeg(d, phaseDialling)
+	l.notify = notify
+	l.inviteKey = inviteKey{d.CallID, d.LocalTag, call.Callee.User}
+	l.dialling = &dialling{leg: l, call: call, forks: map[string]*fork{}}
+	l.do(l.dialling.start)
 	return l
 }
 
 func (d *dialling) start() {
-	l, s := d.leg, d.leg.server
-	if d.call.Peer.Phone != "" {
-		s.expireBindings()
-		bindings := s.bindings[d.call.Peer.Phone]
-		if d.open = len(bindings); d.open == 0 {
-			l.fail(sip.StatusTemporarilyUnavailable, fmt.Sprintf("the phone %s is not registered", d.call.Peer.Phone))
+	l := d.leg
+	s := l.server
+	l.register()
+	s.invites[l.inviteKey] = l
+	d.trunk = s.trunkNamed(d.call.Peer.Trunk)
+	switch {
+	case d.call.Peer.Phone != "":
+		d.callPhone()
+	case d.trunk != nil:
+		if d.trunk.Register { // a provider knows the account by the Contact that it has registered
+			l.dialog.User = d.trunk.Username
 		}
-		for _, b := range bindings {
-			d.try(destination{uri: b.Contact, routes: strings.FieldsFunc(b.Path, func(r rune) bool { return r == '\n' }), flows: []flow{s.flowOf(b)}})
-		}
+		to := destination{uri: d.trunk.uriFor(d.call.Callee.User), routes: d.trunk.routes(), login: d.trunk.login()}
+		d.trunk.findServers(d.callServers(to))
+	default:
+		to := destination{uri: "sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + d.call.Callee.Host}
+		s.resolveDialled(syntax.URIOf(to.uri), d.callServers(to))
+	}
+}
+
+func (d *dialling) callPhone() {
+	s := d.leg.server
+	bindings := s.registrar.live(d.call.Peer.Phone)
+	if len(bindings) == 0 {
+		d.leg.fail(sip.StatusTemporarilyUnavailable, fmt.Sprintf("the phone %s is not registered", d.call.Peer.Phone))
 		return
 	}
-	to := destination{uri: "sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + d.call.Callee.Host}
-	resolve := func(then func([]flow, error)) { s.resolveHost(uriOf(to.uri), then) }
-	if d.trunk != nil {
-		to, resolve = destination{uri: d.trunk.uriFor(d.call.Callee.User), login: d.trunk.login()}, d.trunk.resolve
+	d.open = len(bindings)
+	for _, b := range bindings {
+		d.try(destination{uri: b.Contact, routes: b.routes(), flows: s.registrar.flowsTo(b), login: s.loginFor(d.call.Peer), device: b.device})
 	}
-	resolve(func(flows []flow, err error) {
+}
+
+// callServers returns the callback that calls a destination once its servers are known.
+func (d *dialling) callServers(to destination) resolved {
+	return func(flows []transport.Flow, err error) {
 		switch {
-		case l.ended:
+		case !d.leg.isLive():
 		case err != nil:
-			l.fail(sip.StatusServiceUnavailable, err.Error())
+			d.leg.fail(sip.StatusServiceUnavailable, err.Error())
 		default:
-			d.open, to.flows = 1, d.preferTCP(to.uri, flows)
+			to.flows = flows
+			if d.needsTCP(syntax.URIOf(to.uri)) {
+				to.flows = d.addTCPTrials(flows)
+			}
+			d.open = 1
 			d.try(to)
 		}
-	})
-}
-
-// resolveHost finds a host that a user has dialled. A name in DNS must not get around the rules of a trunk or a phone.
-func (s *Server) resolveHost(uri sip.Uri, then func([]flow, error)) {
-	literal := socketOf(uri, udp).IsValid() // the operator has listed it
-	s.resolve(uri, literal, func(flows []flow, err error) {
-		if !literal && slices.ContainsFunc(flows, func(f flow) bool { return s.hasPeerAt(f.Remote.Addr()) }) {
-			err = fmt.Errorf("%s leads to a trunk or a phone, which can be dialled only by its own name", uri.Host)
-		}
-		then(flows, err)
-	})
-}
-
-func (s *Server) hasPeerAt(ip netip.Addr) bool {
-	for _, bindings := range s.bindings {
-		if slices.ContainsFunc(bindings, func(b Registration) bool {
-			return s.flowOf(b).Remote.Addr() == ip || socketOf(uriOf(b.Contact), udp).Addr() == ip
-		}) {
-			return true
-		}
 	}
-	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) || slices.Contains(t.seenAt, ip) }) != nil
 }
 
-// preferTCP puts TCP before each UDP server when the INVITE would be fragmented, unless the URI has chosen UDP.
-func (d *dialling) preferTCP(uri string, flows []flow) (ordered []flow) {
+// needsTCP reports whether the INVITE would be fragmented over UDP, and nothing speaks against TCP.
+func (d *dialling) needsTCP(firstHop syntax.URI) bool {
 	const usualHeaders = 550
-	if len(d.call.Offer.SDP())+usualHeaders <= largestUDPRequest || transportOf(uriOf(uri)) != "" || d.trunk != nil && time.Now().Before(d.trunk.udpOnlyUntil) {
-		return flows
-	}
-	for _, f := range flows {
-		if trial := (flow{Transport: tcp, Remote: f.Remote, Trial: true}); f.Transport == udp && d.leg.server.transport.listenerFor(trial) != nil {
-			ordered = append(ordered, trial)
+	if d.trunk != nil {
+		if time.Now().Before(d.trunk.udpOnlyUntil) {
+			return false
 		}
-		ordered = append(ordered, f)
+		firstHop = d.trunk.firstHop()
+	}
+	return firstHop.Transport() == "" && len(d.call.Offer.SDP())+usualHeaders > largestUDPRequest
+}
+
+// addTCPTrials puts TCP before each UDP server. The flow of a registration stays first, since a provider may take calls
+// on no other. TCP then stands in if the fragments are lost.
+func (d *dialling) addTCPTrials(flows []transport.Flow) []transport.Flow {
+	registered := d.trunk != nil && d.trunk.registration.isUsable()
+	var ordered []transport.Flow
+	for _, f := range flows {
+		trial := transport.Flow{Transport: transport.TCP, Remote: f.Remote, Trial: true}
+		switch {
+		case f.IsStream() || !d.leg.server.transport.ListenerFor(trial).IsValid():
+			ordered = append(ordered, f)
+		case registered:
+			ordered = append(ordered, f, trial)
+		default:
+			ordered = append(ordered, trial, f)
+		}
 	}
 	return ordered
 }
 
-// identify fills in From and To, and returns the headers that go with them.
-func (d *dialling) identify(b *branch) []string {
-	user, host := d.call.Caller, d.leg.server.transport.announced(b.flows[0]).String()
-	b.dialog.Remote = "<sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + host + ">"
+// newDialog is the dialog that an INVITE over a destination's first flow begins.
+func (d *dialling) newDialog(to destination) dialog {
+	flow := to.flows[0]
+	dialog := d.leg.dialog
+	dialog.Target = to.uri
+	dialog.Routes = to.routes
+	dialog.Flow = flow
+	dialog.UDPContact = flow.Trial
+	dialog.Device = to.device
+
+	gateway := d.leg.server.announced(flow).String()
+	calleeHost := gateway
 	if d.call.Peer.Phone == "" {
-		b.dialog.Remote = "<sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + hostPort(uriOf(b.uri)) + ">"
+		calleeHost = syntax.URIOf(to.uri).HostPort()
 	}
+	dialog.Remote = fmt.Sprintf("<sip:%s@%s>", mapping.EscapeUser(d.call.Callee.User), calleeHost)
+
+	caller := d.call.Caller
+	callerHost := gateway
 	if t := d.trunk; t != nil {
-		if user = cmp.Or(t.CallerID, t.Username, user); t.Username != "" {
-			host = bracketed(hostOf(t.uri))
+		caller = cmp.Or(t.CallerID, t.Username, caller)
+		if t.Username != "" {
+			callerHost = t.uri.Domain()
 		}
 	}
-	b.dialog.Local = fmt.Sprintf("%s <sip:%s@%s>", quote(d.call.DisplayName), mapping.EscapeUser(user), host)
-	if d.trunk == nil {
-		return nil
-	}
-	return []string{"P-Asserted-Identity: " + b.dialog.Local}
+	dialog.Local = fmt.Sprintf("%s <sip:%s@%s>", syntax.Quote(d.call.DisplayName), mapping.EscapeUser(caller), callerHost)
+	return dialog
 }
 
-// try sends the INVITE over the first of a destination's flows.
-func (d *dialling) try(to destination) {
-	l, s, f := d.leg, d.leg.server, to.flows[0]
-	b := &branch{destination: to, dialog: l.dialog}
-	b.dialog.Target, b.dialog.Routes, b.dialog.Flow = to.uri, to.routes, f
-	identity := d.identify(b)
-	b.invite = b.dialog.draft(sip.INVITE)
-	b.invite.headers = slices.Concat(b.invite.headers, s.capabilities(f, &b.dialog), identity, l.sessionTimerRequest(), to.login.lines())
-	if l.dialog.Interval > 0 {
-		b.invite.headers = append(b.invite.headers, fmt.Sprint("Min-SE: ", l.dialog.Interval))
+// newInvite writes a branch's INVITE.
+func (d *dialling) newInvite(b *branch) syntax.Request {
+	s := d.leg.server
+	invite := b.dialog.request(sip.INVITE).With(s.capabilities(&b.dialog, b.flow())...)
+	if d.trunk != nil {
+		invite = invite.With("P-Asserted-Identity: " + b.dialog.Local)
 	}
-	b.invite.cseq, b.invite.body = l.dialog.nextSeq(), s.describe(&b.dialog, d.call.Offer, f)
-	b.dialog.LocalSeq, b.dialog.Description = b.invite.cseq, b.dialog.Sent
-	d.branches = append(d.branches, b)
-	b.tx = s.send(b.invite, f, func(o outcome) { d.handle(b, o) })
-	l.note("INVITE to %.200s at %s, Call-ID %s", to.uri, f, l.dialog.CallID)
-	if len(to.flows) > 1 || d.call.Impatient {
-		b.patience.Set(s.loop, hopPatience, func() {
-			d.refused(b, outcome{status: sip.StatusRequestTimeout, text: f.String() + " does not answer"})
-			d.cancelBranch(b, nil)
-		})
+	if b.dialog.Interval > 0 { // a 422 has demanded it
+		invite = invite.With(b.dialog.sessionTimerHeaders()...).With(fmt.Sprint("Min-SE: ", b.dialog.Interval))
 	}
-}
-
-func (d *dialling) handle(b *branch, o outcome) {
-	if !b.cancelOut || o.status >= 200 {
-		b.patience.Stop()
-	}
-	switch {
-	case o.status < 200 && b.cancelled:
-		d.cancelBranch(b, b.cancelWhy)
-	case (o.status < 200 || o.status < 300 && (d.leg.up || d.leg.ended || b.cancelled)) && !d.leg.requests.Allow(): // each may start a PRACK or a BYE
-		d.leg.server.metrics.refuse(refusedRate)
-	case o.status < 200:
-		d.progress(b, o)
-	case o.status < 300:
-		d.accepted(b, o)
-	case !b.cancelled:
-		d.refused(b, o)
-	}
-}
-
-func (d *dialling) refused(b *branch, o outcome) {
-	const mostBranches = 4 * maxHops
-	l, to := d.leg, b.destination
-	again := len(d.branches) < mostBranches
-	switch {
-	case again && (to.login.answer(o, b.invite) || l.raiseInterval(o)):
-		d.try(to)
-		return
-	case again && len(to.flows) > 1 && (o.response == nil || o.status == sip.StatusServiceUnavailable):
-		if to.flows[0].Trial && o.response == nil && d.trunk != nil {
-			d.trunk.udpOnlyUntil = time.Now().Add(tcpRefusalLasts)
-		}
-		l.note("%s", o.text)
-		to.flows, to.login.headers = to.flows[1:], nil
-		d.try(to)
-		return
-	}
-	if d.best.Status == 0 || rank(o) > rank(outcome{status: d.best.Status}) {
-		d.best = Event{Type: Ended, Status: o.status, Text: o.text}
-		if o.response != nil {
-			d.best.Text = "the SIP peer answered " + o.text
-			if warning := value(o.response, "Warning"); warning != "" {
-				d.best.Text += fmt.Sprintf(" (%.200s)", mapping.Printable(warning))
-			}
-			d.best.Redirects = d.redirects(b, o)
-		}
-	}
-	if d.open--; d.open == 0 || o.status >= 600 {
-		l.emit(d.best)
-		l.end(o.status, "")
-	}
-}
-
-// rank orders the refusals of several contacts: a person's word counts for more than a fault.
-func rank(o outcome) int {
-	switch {
-	case o.status >= 600:
-		return 4
-	case o.status < 400:
-		return 3
-	case o.status == sip.StatusBusyHere:
-		return 2
-	case o.status < 500 && o.status != sip.StatusRequestTimeout:
-		return 1
-	}
-	return 0
-}
-
-func (d *dialling) redirects(b *branch, o outcome) (list []mapping.Address) {
-	if o.status >= 400 || o.status == sip.StatusUseProxy {
-		return nil
-	}
-	s, f := d.leg.server, b.flows[0]
-	targets := contacts(o.response)
-	slices.SortStableFunc(targets, func(x, y *sip.ContactHeader) int {
-		return cmp.Compare(cmp.Or(param(y.Params, "q"), "1"), cmp.Or(param(x.Params, "q"), "1"))
-	})
-	for _, c := range targets[:min(len(targets), maxHops)] {
-		a, at := addressOf(c.Address), socketOf(c.Address, f.Transport)
-		switch {
-		case at == s.transport.announced(f) || hostOf(c.Address) == s.config.Realm:
-			a.Host = ""
-		case d.trunk != nil && (at == f.Remote || a.Host == hostPort(d.trunk.uri)):
-			a.Host = d.trunk.Name
-		}
-		if checked, err := mapping.ParseAddress(a.String()); err == nil && checked == a {
-			list = append(list, a)
-		}
-	}
-	return list
-}
-
-// cancel gives up every branch but the winner's.
-func (d *dialling) cancel(winner *branch) {
-	var why []string
-	if winner != nil {
-		why = []string{`Reason: SIP;cause=200;text="Call completed elsewhere"`}
-	}
-	for _, b := range d.branches {
-		if b != winner {
-			d.cancelBranch(b, why)
-		}
-	}
-}
-
-// cancelBranch sends the CANCEL once the branch has had a response (RFC 3261, section 9.1).
-func (d *dialling) cancelBranch(b *branch, why []string) {
-	if b.cancelOut {
-		return
-	}
-	b.patience.Stop()
-	b.cancelled, b.cancelWhy = true, why
-	if b.tx.answered && !b.tx.final {
-		b.cancelOut = true
-		d.leg.server.cancelInvite(b.tx.request, b.tx.flow, why...)
-		b.patience.Set(d.leg.server.loop, 64*sip.T1, b.tx.abandon)
-	}
-}
-
-func (s *Server) cancelInvite(invite *sip.Request, f flow, headers ...string) {
-	for _, name := range []string{"From", "To", "Call-ID", "Route"} {
-		for _, text := range values(invite, name) {
-			headers = append(headers, name+": "+text)
-		}
-	}
-	cancel := draft{method: sip.CANCEL, uri: invite.Recipient.String(), cseq: invite.CSeq().SeqNo, headers: headers}
-	s.sendVia(cancel, f, invite.Via().Value(), func(outcome) {})
+	invite.Seq = d.leg.dialog.nextSeq()
+	invite.Body = s.describe(&b.dialog, d.call.Offer, b.flow())
+	b.dialog.LocalSeq = invite.Seq
+	b.dialog.Description = b.dialog.Sent
+	return b.login.Sign(invite)
 }

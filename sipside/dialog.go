@@ -1,30 +1,20 @@
 package sipside
 
 import (
-	"cmp"
-	"encoding/json"
-	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/emiago/sipgo/sip"
 
 	"jinglesip/mapping"
+	"jinglesip/sipside/internal/auth"
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
-// Dialog is what a successor needs to go on with a call, or to end it. Its JSON form is part of the stored state of a
-// call, and holds any SDES keys.
-type Dialog struct{ state dialog }
-
-// MarshalJSON implements json.Marshaler.
-func (d Dialog) MarshalJSON() ([]byte, error) { return json.Marshal(d.state) }
-
-// UnmarshalJSON implements json.Unmarshaler.
-func (d *Dialog) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &d.state) }
-
+// dialog is the state of RFC 3261, section 12. Its JSON form is part of the stored state of a call.
 type dialog struct {
 	Peer      Peer   `json:"peer"`
 	Caller    bool   `json:"caller,omitempty"` // the gateway chose the Call-ID
@@ -35,11 +25,17 @@ type dialog struct {
 	Remote    string `json:"remote"`
 	User      string `json:"user"` // of the gateway's Contact
 
-	Target string     `json:"target,omitempty"`
-	Routes []string   `json:"routes,omitempty"`
-	Flow   flow       `json:"flow"`
-	Source netip.Addr `json:"source"` // of the message that made the dialog
-	Device netip.Addr `json:"device,omitzero"`
+	Target string   `json:"target,omitempty"`
+	Routes []string `json:"routes,omitempty"`
+	// Flow is where requests go, unless namedHop has found a better way. Read it by nextHop.
+	Flow     transport.Flow `json:"flow"`
+	namedHop *namedHop
+	// UDPContact says that the peer belongs on UDP, and that any TCP is used only for a message's size.
+	UDPContact bool `json:"udp_contact,omitempty"`
+
+	Source netip.Addr `json:"source"`          // of the message that made the dialog
+	Device netip.Addr `json:"device,omitzero"` // as in Event
+	Media  netip.Addr `json:"media,omitzero"`  // in the peer's last description
 
 	LocalSeq  uint32 `json:"local_seq"`
 	RemoteSeq uint32 `json:"remote_seq,omitempty"`
@@ -48,108 +44,24 @@ type dialog struct {
 	Description *mapping.Session `json:"description,omitempty"`
 	Sent        *mapping.Session `json:"sent,omitempty"`
 
-	Interval  int  `json:"interval,omitempty"` // of the session timer, in seconds
-	Refresher bool `json:"refresher,omitempty"`
-	Update    bool `json:"update,omitempty"` // the peer takes UPDATE
+	Interval  int  `json:"interval,omitempty"`  // of the session timer, in seconds
+	Refresher bool `json:"refresher,omitempty"` // the gateway refreshes the session
+	Update    bool `json:"update,omitempty"`    // the peer takes UPDATE
 
+	// Up says that a 2xx to the first INVITE has been sent or received.
 	Up bool `json:"up,omitempty"`
-	// Unsettled are the first INVITE's transactions that were still open.
+	// Unsettled are the first INVITE's transactions that were still open when the dialog was stored.
 	Unsettled []unsettled `json:"unsettled,omitempty"`
-	// Forks are the devices that were ringing, and that may have answered since.
+	// Forks are the devices that were ringing then, and that may have answered since.
 	Forks []dialog `json:"forks,omitempty"`
 }
 
-// unsettled is an INVITE as it was sent or received.
-type unsettled struct {
-	Request string `json:"request"`
-	Flow    flow   `json:"flow"`
-}
+// firstSeq leaves room for a CSeq to rise.
+func firstSeq() uint32 { return rand.Uint32N(1 << 16) }
 
-// Dialog returns the leg's state.
-func (l *Leg) Dialog() (d Dialog) {
-	l.server.loop.Wait(func() { d = l.snapshot() })
-	return d
-}
-
-// Detach drops the leg without a word to the peer, and returns its last state.
-func (l *Leg) Detach() (d Dialog) {
-	l.server.loop.Wait(func() {
-		d = l.snapshot()
-		if !l.ended {
-			l.forget()
-			l.detached = true
-			l.register()
-		}
-	})
-	return d
-}
-
-func (l *Leg) snapshot() Dialog {
-	d := l.dialog
-	switch d.Up = l.up; {
-	case l.up:
-	case l.pending != nil && l.pending.IsInvite():
-		d.Unsettled = []unsettled{{l.pending.String(), l.pending.from}}
-	case l.dialling != nil:
-		for _, b := range l.dialling.branches {
-			if b.tx.request != nil && !b.tx.final {
-				d.Unsettled = append(d.Unsettled, unsettled{b.tx.request.String(), b.tx.flow})
-			}
-		}
-		for _, f := range l.dialling.forks {
-			d.Forks = append(d.Forks, f.dialog)
-		}
-	}
-	return Dialog{d}
-}
-
-// Resume takes over a stored dialog. One that was not yet up can only be ended.
-func (s *Server) Resume(stored Dialog, notify func(Event)) *Leg {
-	const unsavedRequests = 1000 // a CSeq may skip ahead, but never go back
-	l := s.newLeg(stored.state)
-	l.notify, l.up, l.dialog.Unsettled, l.dialog.Forks = notify, stored.state.Up, nil, nil
-	l.dialog.LocalSeq += unsavedRequests
-	s.loop.Wait(func() {
-		l.register()
-		for _, u := range stored.state.Unsettled {
-			l.resumeInvite(u)
-		}
-		for _, fork := range stored.state.Forks {
-			fork.LocalSeq += unsavedRequests
-			l.bye(&fork)
-		}
-		if l.startSessionTimer(); l.refresh.Running() && l.dialog.Refresher { // the last refresh may be long ago
-			l.refresh.Set(s.loop, time.Second+rand.N(2*time.Second), l.refreshSession)
-		}
-	})
-	return l
-}
-
-func (l *Leg) resumeInvite(u unsettled) {
-	message, _ := parse([]byte(u.Request))
-	request, ok := message.(*sip.Request)
-	switch {
-	case !ok || request == nil || check(request) != nil:
-	case l.dialog.Caller:
-		l.server.cancelInvite(request, u.Flow)
-	default:
-		request.SetTransport(sip.NetworkToUpper(u.Flow.Transport))
-		request.SetSource(u.Flow.Remote.String())
-		l.pending = &incoming{Request: request, server: l.server, from: u.Flow, tag: l.dialog.LocalTag}
-		l.perhapsUp = l.pending.remember()
-	}
-}
-
-func (s *Server) legOf(r *incoming) *Leg {
-	l := s.legs[param(r.To().Params, "tag")]
-	if l == nil || l.dialog.CallID != r.CallID().Value() {
-		return nil
-	}
-	tag := param(r.From().Params, "tag")
-	if l.dialling != nil && l.dialling.forks[tag] != nil || l.dialling == nil && tag == l.dialog.RemoteTag {
-		return l
-	}
-	return nil
+func (d *dialog) nextSeq() uint32 {
+	d.LocalSeq++
+	return d.LocalSeq
 }
 
 func withTag(address, tag string) string {
@@ -159,95 +71,93 @@ func withTag(address, tag string) string {
 	return address + ";tag=" + tag
 }
 
-func (d *dialog) nextSeq() uint32 {
-	d.LocalSeq++
-	return d.LocalSeq
-}
-
-// draft starts a request within the dialog (RFC 3261, section 12.2.1.1).
-func (d *dialog) draft(method sip.RequestMethod) draft {
-	uri, routes := d.Target, d.Routes
-	if len(routes) > 0 {
-		if first := uriOf(routes[0]); !first.UriParams.Has("lr") { // a strict router
-			uri, routes = first.String(), append(slices.Clone(routes[1:]), "<"+d.Target+">")
-		}
-	}
-	headers := []string{"From: " + withTag(d.Local, d.LocalTag), "To: " + withTag(d.Remote, d.RemoteTag), "Call-ID: " + d.CallID}
+func routeHeaders(routes []string) []string {
+	var headers []string
 	for _, route := range routes {
 		headers = append(headers, "Route: "+route)
 	}
-	return draft{method: method, uri: uri, headers: headers}
+	return headers
 }
 
-func (s *Server) askInDialog(d *dialog, request draft, handle func(draft, outcome)) {
-	var l login
-	if t := s.trunkNamed(d.Peer.Trunk); t != nil {
-		l = t.login()
+// request starts a request within the dialog (RFC 3261, section 12.2.1.1).
+func (d *dialog) request(method sip.RequestMethod) syntax.Request {
+	request := syntax.Request{Method: method, URI: d.Target}
+	routes := d.Routes
+	if len(routes) > 0 {
+		first := syntax.URIOf(routes[0])
+		if _, loose := first.Param("lr"); !loose { // a strict router wants itself as the target
+			request.URI = first.String()
+			routes = append(slices.Clone(routes[1:]), "<"+d.Target+">")
+		}
 	}
-	s.ask(request, d.Flow, l, d.nextSeq, handle)
+	request = request.With("From: "+withTag(d.Local, d.LocalTag), "To: "+withTag(d.Remote, d.RemoteTag), "Call-ID: "+d.CallID)
+	return request.With(routeHeaders(routes)...)
 }
 
-func (s *Server) contactURI(f flow, user string) string {
-	uri := fmt.Sprintf("sip:%s@%s", mapping.EscapeUser(cmp.Or(user, product)), s.transport.announced(f))
-	if f.Transport != udp {
-		uri += ";transport=" + f.Transport
-	}
-	return uri
+// recordedRoutes lists a message's Record-Route, without entries that cannot be read.
+func recordedRoutes(m *syntax.Message) []string {
+	return slices.DeleteFunc(m.List("Record-Route"), func(route string) bool { return !syntax.URIOf(route).IsSIP() })
 }
 
-// capabilities are the headers of every message that makes or refreshes a dialog.
-func (s *Server) capabilities(f flow, d *dialog) []string {
-	uri := s.contactURI(f, d.User)
-	if f.Transport == tlsOverTCP && (strings.HasPrefix(d.Target, "sips:") || strings.Contains(d.Local, "<sips:")) { // RFC 3261, section 8.1.1.8
-		uri = "sips:" + strings.TrimSuffix(strings.TrimPrefix(uri, "sip:"), ";transport=tls")
-	}
-	return []string{"Contact: <" + uri + ">", allow, supported}
+// askInDialog sends a request to the dialog's peer, and answers its challenges. onFinal is that of a query.
+func (s *Server) askInDialog(d *dialog, request syntax.Request, onFinal func(syntax.Request, outcome)) {
+	d.whenLocated(func() {
+		s.ask(&query{request: request, flow: d.nextHop(), login: s.loginFor(d.Peer), nextSeq: d.nextSeq, onFinal: onFinal})
+	})
 }
 
-// retarget takes the peer's Contact from a message, and works out where requests now go: to the first route or the
-// Contact where that is an address which can be reached, and else back the way that the message came.
-func (s *Server) retarget(d *dialog, m sip.Message, from flow) {
-	if list := contacts(m); len(list) > 0 && list[0].Address.Host != "" && !list[0].Address.Wildcard {
-		d.Target = list[0].Address.String()
+// ignoreOutcome is the onFinal of a request after which nothing is left to do.
+func ignoreOutcome(syntax.Request, outcome) {}
+
+// acknowledge sends the ACK of a 2xx, with the credentials of its INVITE.
+func (s *Server) acknowledge(d *dialog, invite syntax.Request) {
+	ack := d.request(sip.ACK).With(auth.AnswersIn(invite)...)
+	ack.Seq = invite.Seq
+	d.whenLocated(func() { s.sendOnce(ack, d.nextHop(), s.via(d.nextHop())) })
+}
+
+// capabilities are the headers of every message on the flow that makes or refreshes a dialog.
+func (s *Server) capabilities(d *dialog, f transport.Flow) []string {
+	if d.UDPContact && f.Transport == transport.TCP {
+		f = transport.Flow{Transport: transport.UDP, Remote: f.Remote, Local: f.Local}
 	}
-	if methods := tokens(m, "Allow"); len(methods) > 0 {
-		d.Update = slices.Contains(methods, "update")
+	contact := s.contactURI(f, d.User)
+	secure := strings.HasPrefix(d.Target, "sips:") || strings.Contains(d.Local, "<sips:")
+	if secure && f.Transport == transport.TLS { // RFC 3261, section 8.1.1.8
+		contact = "sips:" + strings.TrimSuffix(strings.TrimPrefix(contact, "sip:"), ";transport=tls")
 	}
-	next := uriOf(d.Target)
-	if len(d.Routes) > 0 {
-		next = uriOf(d.Routes[0])
+	return []string{"Contact: <" + contact + ">", allow, supported}
+}
+
+// noteDescription keeps where the peer takes its media. The description may be nil.
+func (d *dialog) noteDescription(remote *mapping.Session) {
+	if remote == nil {
+		return
 	}
-	transport, source := cmp.Or(transportOf(next), udp), from.Remote.Addr()
-	at := socketOf(next, transport)
-	d.Flow = s.withRedial(from, next)
-	switch {
-	case d.Peer.Phone != "" || from.Transport == tlsOverTCP || transport != udp && transport != tcp:
-	case !at.IsValid() || s.guard.Check(at, source) != nil || at.Addr().Is4() != source.Is4():
-	case at.Addr() == source && from.Transport != udp:
-	case at.Addr() != source && at.Addr().IsPrivate() && !source.IsPrivate(): // behind NAT
-	case transport == udp:
-		d.Flow = flow{Transport: udp, Remote: at, Local: from.Local}
-	default:
-		d.Flow = flow{Transport: tcp, Remote: at}
+	for _, line := range remote.Media {
+		if ip := line.Transport.IP; !line.Refused && ip.IsValid() && !ip.IsUnspecified() {
+			d.Media = ip
+			return
+		}
 	}
 }
 
-// describe writes a description for the peer, in the address family of its signalling unless it has chosen another,
-// and with a version that rises when anything has changed (RFC 3264, section 8).
-func (s *Server) describe(d *dialog, session mapping.Session, to flow) content {
-	ip := session.IP
-	if chosen := s.addressFor(to.Remote.Addr()); !ip.IsValid() || (s.config.AddressFor != nil && chosen.Is4() == ip.Is4()) {
-		ip = chosen
-	}
-	session.IP, session.Media = ip, slices.Clone(session.Media)
+// describe writes a description for the peer on a flow. It has the address that the peer can reach, and a version that
+// rises when anything has changed (RFC 3264, section 8).
+func (s *Server) describe(d *dialog, session mapping.Session, f transport.Flow) syntax.Body {
+	session.IP = s.mediaAddress(d, f, session.IP)
+	session.Media = slices.Clone(session.Media)
 	for i := range session.Media {
-		session.Media[i].Transport.IP = ip
+		session.Media[i].Transport.IP = session.IP
 	}
 	if d.Sent == nil {
-		session.Origin = mapping.Origin{ID: rand.Uint64N(1 << 31), Version: 1, Address: ip.String()}
-	} else if session.Origin = d.Sent.Origin; session.SDP() != d.Sent.SDP() {
-		session.Origin.Version++
+		session.Origin = mapping.Origin{ID: rand.Uint64N(1 << 31), Version: 1, Address: session.IP.String()}
+	} else {
+		session.Origin = d.Sent.Origin
+		if session.SDP() != d.Sent.SDP() {
+			session.Origin.Version++
+		}
 	}
 	d.Sent = &session
-	return content{typeSDP, session.SDP()}
+	return syntax.Body{Type: typeSDP, Text: session.SDP()}
 }

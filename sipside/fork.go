@@ -13,11 +13,12 @@ const maxForks = 32
 
 // fork is one device's dialog, of the several that one INVITE may start.
 type fork struct {
-	dialog   dialog
-	remote   *mapping.Session // its latest description
-	reliable bool             // that came in a reliable response, and so is final
-	rseq     int
-	accepted bool
+	dialog dialog
+	remote *mapping.Session // its latest description
+	// answeredReliably says that its answer came in a reliable provisional response, and so is final.
+	answeredReliably bool
+	rseq             int // of its last such response
+	accepted         bool
 }
 
 // earlyFork is the fork that sent a request before the call was up, or nil.
@@ -25,81 +26,99 @@ func (l *Leg) earlyFork(r *incoming) *fork {
 	if l.dialling == nil {
 		return nil
 	}
-	return l.dialling.forks[param(r.From().Params, "tag")]
+	return l.dialling.forks[r.From.Tag()]
 }
 
-// forkOf returns the fork of a response. Past maxForks it is not remembered.
+// forkOf returns the fork of a response, with the route that the response gives. Past maxForks it is not remembered.
 func (d *dialling) forkOf(b *branch, o outcome) *fork {
-	tag := param(o.response.To().Params, "tag")
+	s := d.leg.server
+	tag := o.response.To.Tag()
 	f := d.forks[tag]
-	if f == nil || f.dialog.LocalSeq < b.invite.cseq {
+	if f == nil || f.dialog.LocalSeq < b.invite.Seq { // a device may keep its tag for an INVITE that is sent again
 		f = &fork{dialog: b.dialog}
-		if f.dialog.RemoteTag, f.dialog.Source = tag, b.flows[0].Remote.Addr(); len(d.forks) < maxForks {
+		f.dialog.RemoteTag = tag
+		f.dialog.Source = b.flow().Remote.Addr()
+		if len(d.forks) < maxForks {
 			d.forks[tag] = f
 		} else {
-			d.leg.server.metrics.refuse(refusedOverload)
+			s.metrics.refuse(refusedOverload)
 		}
 	}
 	if !f.accepted {
-		f.dialog.Routes = values(o.response, "Record-Route")
+		f.dialog.Routes = recordedRoutes(o.response)
 		slices.Reverse(f.dialog.Routes)
-		way := b.flows[0]
-		way.Trial = false
-		d.leg.server.retarget(&f.dialog, o.response, way)
+		back := b.flow()
+		back.Trial = false // it has worked
+		s.retarget(&f.dialog, o.response, back)
 	}
 	return f
 }
 
+// progress takes a provisional response.
 func (d *dialling) progress(b *branch, o outcome) {
 	if o.status == sip.StatusTrying {
 		return
 	}
-	l, f := d.leg, d.forkOf(b, o)
-	rseq := leadingNumber(value(o.response, "RSeq"))
-	reliable := rseq > 0 && slices.Contains(tokens(o.response, "Require"), "100rel")
+	l := d.leg
+	f := d.forkOf(b, o)
+	rseq, _ := o.response.Number("RSeq")
+	reliable := rseq > 0 && o.response.HasToken("Require", "100rel")
 	if reliable {
-		if f.rseq != 0 && rseq != f.rseq+1 { // a repeat, or out of order (RFC 3262, section 4)
+		if f.rseq != 0 && rseq != f.rseq+1 { // it is a repeat, or out of order (RFC 3262, section 4)
 			return
 		}
 		f.rseq = rseq
-		prack := f.dialog.draft(sip.PRACK)
-		prack.headers = append(prack.headers, fmt.Sprintf("RAck: %d %d INVITE", rseq, b.invite.cseq))
-		l.server.askInDialog(&f.dialog, prack, func(draft, outcome) {})
+		prack := f.dialog.request(sip.PRACK).With(fmt.Sprintf("RAck: %d %d INVITE", rseq, b.invite.Seq))
+		l.server.askInDialog(&f.dialog, prack, ignoreOutcome)
 	}
 	answer, _ := sdpOf(o.response) // the 200 gets another chance
-	if answer != nil && !f.reliable {
-		f.remote, f.reliable = answer, reliable
+	if answer != nil && !f.answeredReliably {
+		f.remote = answer
+		f.answeredReliably = reliable
 	}
 	l.dialog.Source = f.dialog.Source
+	l.dialog.Device = f.dialog.Device
 	l.emit(Event{Type: Ringing, Status: o.status, Text: o.text, Local: f.dialog.Description, Remote: answer})
 }
 
-// accepted takes the first 2xx as the call. Any other is acknowledged and ended, also one that crossed a CANCEL.
+// accepted takes the first 2xx as the call.
 func (d *dialling) accepted(b *branch, o outcome) {
-	l, f := d.leg, d.forkOf(b, o)
-	l.server.ack(&f.dialog, b.invite)
-	if f.accepted {
-		return
-	}
-	if f.accepted = true; l.ended || l.up || b.cancelled {
-		l.bye(&f.dialog)
-		return
-	}
-	d.cancel(b)
-	l.dialog, l.up, l.dialling = f.dialog, true, nil
-	l.settleInvite()
+	l := d.leg
+	f := d.forkOf(b, o)
+	f.accepted = true
+	l.server.acknowledge(&f.dialog, b.invite)
+	d.cancelLosers(b)
+
+	l.phase = phaseConfirmed
+	l.dialling = nil
+	l.dialog = f.dialog
+	l.dialog.Up = true
+	l.releaseInviteKey()
 	l.takeSessionTimer(o.response)
+	l.noteFaults(o.response)
+
 	answer, err := sdpOf(o.response)
 	if answer == nil {
 		answer = f.remote
 	}
-	if answer == nil {
-		why := "the 200 has no SDP"
-		if err != nil {
-			why = "the answer cannot be read: " + err.Error()
-		}
-		l.fail(sip.StatusNotAcceptableHere, why)
-		return
+	switch {
+	case answer != nil:
+		l.dialog.noteDescription(answer)
+		l.emit(Event{Type: Answered, Status: o.status, Text: o.text, Local: l.dialog.Description, Remote: answer})
+	case err != nil:
+		l.fail(sip.StatusNotAcceptableHere, "the answer cannot be read: "+err.Error())
+	default:
+		l.fail(sip.StatusNotAcceptableHere, "the 200 has no SDP")
 	}
-	l.emit(Event{Type: Answered, Status: o.status, Text: o.text, Local: l.dialog.Description, Remote: answer})
+}
+
+// acceptedTooLate acknowledges any further 2xx. Unless it is a repeat, it is of a second fork or has crossed a CANCEL,
+// and its dialog is ended.
+func (d *dialling) acceptedTooLate(b *branch, o outcome) {
+	f := d.forkOf(b, o)
+	d.leg.server.acknowledge(&f.dialog, b.invite)
+	if !f.accepted {
+		f.accepted = true
+		d.leg.sendBye(&f.dialog)
+	}
 }

@@ -1,7 +1,7 @@
 package sipside
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -13,6 +13,8 @@ import (
 
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
 // Invite is a call from a phone or a trunk.
@@ -22,7 +24,8 @@ type Invite struct {
 	// Caller is the phone's user, or whom the trunk names. It is empty for a caller who is anonymous.
 	Caller      string
 	DisplayName string
-	Callee      mapping.Address
+	// Callee has no user if a bare address was dialled.
+	Callee mapping.Address
 	// Offer is nil if the caller leaves the offer to the gateway.
 	Offer *mapping.Session
 	// Account is the trunk's Username, if the call came to the Contact that the trunk has registered. Callee is then
@@ -32,246 +35,198 @@ type Invite struct {
 	Device netip.Addr
 }
 
-func inviteKey(callID, fromTag, user string) string { return callID + "\n" + fromTag + "\n" + user }
+// inviteKey is the same for the copies of an INVITE that reach one user by several ways.
+type inviteKey struct{ callID, fromTag, callee string }
 
+const statusUnsupportedScheme = 416
+
+// handleInvite starts a call from a phone or a trunk.
 func (s *Server) handleInvite(r *incoming) {
-	invite := Invite{Source: r.from.Remote.Addr(), Callee: addressOf(r.Recipient)}
-	if t := s.callingTrunk(r); t != nil && s.credentials(r) == nil {
-		invite.Peer.Trunk = t.Name
-		invite.Caller, invite.DisplayName = identity(r)
-		if t.Register && invite.Callee.User == t.Username { // the number that was dialled is only in To
-			invite.Account = t.Username
-			invite.Callee.User = addressOf(r.To().Address).User
-		}
-	} else if user, ok := s.authenticate(r); ok {
-		invite.Peer.Phone, invite.Caller, invite.DisplayName = user, user, unquote(r.From().DisplayName)
-	} else {
+	peer, ok := s.sender(r)
+	if !ok {
 		return
 	}
-	if n := len(r.GetHeaders("Via")); n > 1 && s.trunkAt(invite.Source) != nil {
-		if via, ok := r.GetHeaders("Via")[n-1].(*sip.ViaHeader); ok {
-			invite.Device, _ = netip.ParseAddr(param(via.Params, "received"))
-		}
-	}
-	if r.tag = newToken(); !r.remember() {
+	r.tag = newToken()
+	if !r.remember() {
 		return
 	}
-	key := inviteKey(r.CallID().Value(), param(r.From().Params, "tag"), invite.Callee.User)
-	switch scheme := strings.ToLower(r.Recipient.Scheme); {
-	case scheme == "sips" && (!s.config.AllowSIPS || r.from.Transport != tlsOverTCP):
-		r.refuse(sip.StatusRequestedRangeNotSatisfiable, "sips: calls need TLS, and are not passed to XMPP unless sip.allow_sips is set")
-		return
-	case scheme != "sip" && scheme != "sips" && scheme != "tel":
-		r.reply(sip.StatusRequestedRangeNotSatisfiable)
-		return
-	case leadingNumber(value(r, "Max-Forwards")) == 0:
-		r.reply(sip.StatusTooManyHops)
-		return
-	case s.invites[key] != nil: // the gateway's own call has come back, or a proxy has forked one to it twice
-		r.reply(sip.StatusLoopDetected)
-		return
-	case len(contacts(r)) == 0:
-		r.refuse(sip.StatusBadRequest, "the INVITE has no Contact")
+	invite := s.readInvite(r, peer)
+	key := inviteKey{r.CallID, r.From.Tag(), invite.Callee.User}
+	if status, why := s.checkInvite(r, key); status != 0 {
+		r.refuse(status, why)
 		return
 	}
-	var ok bool
-	if invite.Offer, ok = r.offer(); !ok || r.intervalTooSmall() {
+	invite.Offer, ok = r.readOffer()
+	if !ok {
 		return
 	}
-	l := s.newLeg(dialog{
-		Peer: invite.Peer, CallID: r.CallID().Value(), LocalTag: r.tag, RemoteTag: param(r.From().Params, "tag"),
-		Local: "<" + r.To().Address.String() + ">", Remote: "<" + r.From().Address.String() + ">", User: invite.Callee.User,
-		Routes: values(r, "Record-Route"), Source: invite.Source, Device: invite.Device, LocalSeq: rand.Uint32N(1 << 16), RemoteSeq: r.CSeq().SeqNo,
-	})
-	s.retarget(&l.dialog, r, r.replyFlow())
-	l.inviteKey, l.pending, l.pendingOffer, s.invites[key] = key, r, invite.Offer, l
-	r.tx.onCancel = func() {
-		ended := Event{Type: Ended, Status: sip.StatusRequestTerminated, Text: "the caller hung up before an answer"}
-		if r.tx.elsewhere {
-			ended.AnsweredElsewhere = true
-			ended.Text = "the call was answered elsewhere"
-		}
-		l.emit(ended)
-		l.end(sip.StatusRequestTerminated, "")
-	}
+
+	l := s.newLeg(s.incomingDialog(r, invite), phaseAlerting)
+	l.negotiation.oweAnswer(r, invite.Offer)
+	l.inviteKey = key
+	s.invites[key] = l
 	l.register()
+	r.tx.onCancel = l.handleCancel
 	l.notify = s.config.Incoming(l, invite)
-	l.note("INVITE from %s, Call-ID %.100s", r.from, l.dialog.CallID)
-	if seconds := leadingNumber(value(r, "Expires")); seconds > 0 {
-		l.refresh.Set(s.loop, time.Duration(seconds)*time.Second, r.tx.onCancel)
+	l.note("INVITE from %s, Call-ID %.100s", r.from, mapping.Printable(r.CallID))
+	l.noteFaults(r.Message)
+	if seconds, _ := r.Number("Expires"); seconds > 0 {
+		l.expiry.Set(s.loop, time.Duration(seconds)*time.Second, func() { l.endRinging(callerGaveUp) })
 	}
 }
 
-// callingTrunk tells apart accounts at one provider by the user that each has registered.
-func (s *Server) callingTrunk(r *incoming) *trunk {
-	ip, user := r.from.Remote.Addr(), addressOf(r.Recipient).User
-	if t := s.findTrunk(func(t *trunk) bool { return t.owns(ip) && t.Register && t.Username == user }); t != nil {
-		return t
+// readInvite works out who calls whom.
+func (s *Server) readInvite(r *incoming, peer Peer) Invite {
+	invite := Invite{Peer: peer, Source: r.from.Remote.Addr(), Device: s.deviceOf(r), Callee: r.URI.Address()}
+	if peer.Phone != "" {
+		invite.Caller = peer.Phone
+		invite.DisplayName = r.From.Name
+		return invite
 	}
-	if t := s.findTrunk(func(t *trunk) bool { return t.owns(ip) && socketOf(t.uri, r.from.Transport) == r.from.Remote }); t != nil {
-		return t
+	invite.Caller, invite.DisplayName = assertedCaller(r)
+	if t := s.trunkNamed(peer.Trunk); t.hasRegistered(r.URI) { // the number that was dialled is then only in To
+		invite.Account = t.Username
+		invite.Callee.User = r.To.URI.Address().User
 	}
-	return s.trunkAt(ip)
+	return invite
 }
 
-// identity is whom a trunk names as the caller. A caller who asks for privacy stays unknown (RFC 3323, RFC 3325).
-func identity(r *incoming) (user, name string) {
-	if privacy := tokens(r, "Privacy"); slices.Contains(privacy, "id") || slices.Contains(privacy, "user") {
+// anonymousUsers are the names that trunks give a caller whose number is withheld.
+var anonymousUsers = []string{"anonymous", "restricted", "unknown", "unavailable"}
+
+// assertedCaller is whom a trunk names as the caller. A caller who asks for privacy stays unknown (RFC 3323, RFC 3325).
+func assertedCaller(r *incoming) (user, name string) {
+	if r.HasToken("Privacy", "id") || r.HasToken("Privacy", "user") {
 		return "", ""
 	}
-	uri, name := r.From().Address, r.From().DisplayName
-	if asserted := value(r, "P-Asserted-Identity"); asserted != "" {
-		if end := strings.Index(asserted, ">,"); end >= 0 {
-			asserted = asserted[:end+1]
-		}
-		var assertedURI sip.Uri
-		if assertedName, err := sip.ParseAddressValue(asserted, &assertedURI, &sip.HeaderParams{}); err == nil {
-			if uri = assertedURI; assertedName != "" {
-				name = assertedName
-			}
-		}
+	caller := r.From
+	if asserted := r.Addresses("P-Asserted-Identity"); len(asserted) > 0 {
+		caller.URI = asserted[0].URI
+		caller.Name = cmp.Or(asserted[0].Name, caller.Name)
 	}
-	user = addressOf(uri).User
-	if hostOf(uri) == "anonymous.invalid" || slices.Contains([]string{"anonymous", "restricted", "unknown", "unavailable"}, strings.ToLower(user)) {
+	user = caller.URI.Address().User
+	if caller.URI.Host() == "anonymous.invalid" || slices.Contains(anonymousUsers, strings.ToLower(user)) {
 		return "", ""
 	}
-	return user, unquote(name)
+	return user, caller.Name
 }
 
-// offer returns the request's description, if any. It refuses a request whose body cannot be read.
-func (r *incoming) offer() (session *mapping.Session, ok bool) {
-	session, err := sdpOf(r)
-	if errors.Is(err, errNotSDP) {
-		r.reply(sip.StatusUnsupportedMediaType, "Accept: "+typeSDP+", multipart/mixed")
-	} else if err != nil {
-		r.refuse(sip.StatusNotAcceptableHere, err.Error())
+// checkInvite returns the status that refuses an INVITE, or zero.
+func (s *Server) checkInvite(r *incoming, key inviteKey) (status int, why string) {
+	hopsLeft, hasMaxForwards := r.Number("Max-Forwards")
+	takesSIPS := s.config.AllowSIPS && r.from.Transport == transport.TLS
+	switch {
+	case r.URI.Scheme() == "sips" && !takesSIPS:
+		return statusUnsupportedScheme, "sips: calls need TLS, and are not passed to XMPP unless sip.allow_sips is set"
+	case !r.URI.IsSIP() && r.URI.Scheme() != "tel":
+		return statusUnsupportedScheme, ""
+	case hasMaxForwards && hopsLeft == 0:
+		return sip.StatusTooManyHops, ""
+	case s.invites[key] != nil: // the gateway's own call has come back, or a proxy has forked one to it twice
+		return sip.StatusLoopDetected, ""
+	case r.Value("Contact") == "":
+		return sip.StatusBadRequest, "the INVITE has no Contact"
 	}
-	return session, err == nil
+	return 0, ""
 }
 
-// reliableRinging is a 180 that awaits its PRACK (RFC 3262).
-type reliableRinging struct {
-	sent  bool
-	rseq  uint32
-	timer mailbox.Timer
+func (s *Server) incomingDialog(r *incoming, invite Invite) dialog {
+	back := r.replyFlow()
+	d := dialog{
+		Peer:      invite.Peer,
+		CallID:    r.CallID,
+		LocalTag:  r.tag,
+		RemoteTag: r.From.Tag(),
+		Local:     "<" + r.To.URIText + ">",
+		Remote:    "<" + r.From.URIText + ">",
+		User:      cmp.Or(invite.Account, invite.Callee.User),
+		// The source stands in for a Contact that cannot be read.
+		Target:     "sip:" + netip.AddrPortFrom(back.Remote.Addr().WithZone(""), back.Remote.Port()).String(),
+		Routes:     recordedRoutes(r.Message),
+		UDPContact: r.from.Transport == transport.TCP && s.belongsOnUDP(invite.Peer, r.from.Remote.Addr()),
+		Source:     invite.Source,
+		Device:     invite.Device,
+		LocalSeq:   firstSeq(),
+		RemoteSeq:  r.Seq,
+	}
+	d.noteDescription(invite.Offer)
+	s.retarget(&d, r.Message, back)
+	return d
+}
+
+// belongsOnUDP reports whether a peer is known to use UDP, so that it has chosen TCP only for a message's size.
+func (s *Server) belongsOnUDP(peer Peer, source netip.Addr) bool {
+	overUDP := transport.Flow{Transport: transport.UDP, Remote: netip.AddrPortFrom(source, 0)}
+	if !s.transport.ListenerFor(overUDP).IsValid() {
+		return false
+	}
+	if t := s.trunkNamed(peer.Trunk); t != nil {
+		registeredOverUDP := t.registration.isUsable() && !t.registration.flow.IsStream()
+		return registeredOverUDP || t.firstHop().Transport() == transport.UDP
+	}
+	var transports []string
+	for _, b := range s.registrar.live(peer.Phone) {
+		if b.source().Addr() == source {
+			transports = append(transports, b.Transport)
+		}
+	}
+	return slices.Contains(transports, transport.UDP) && !slices.Contains(transports, transport.TCP)
+}
+
+var callerGaveUp = Event{Type: Ended, Status: sip.StatusRequestTerminated, Text: "the caller hung up before an answer"}
+
+func (l *Leg) handleCancel(cancel *incoming) {
+	if wasAnsweredElsewhere(cancel) {
+		l.endRinging(answeredElsewhere(sip.StatusRequestTerminated))
+	} else {
+		l.endRinging(callerGaveUp)
+	}
+}
+
+func (l *Leg) endRinging(ended Event) {
+	l.emit(ended)
+	l.end(sip.StatusRequestTerminated, "")
+}
+
+// ringing is the 180 to a peer's first INVITE. One that is sent reliably is repeated until its PRACK (RFC 3262).
+type ringing struct {
+	sent     bool
+	rseq     int // zero unless it is reliable
+	repeater mailbox.Timer
 }
 
 // Ring tells the caller that the callee is being alerted.
-func (l *Leg) Ring() {
-	l.do(func() {
-		r := l.pending
-		if l.up || r == nil || l.ringing.sent {
-			return
-		}
-		l.ringing.sent = true
-		headers := l.server.capabilities(r.from, &l.dialog)
-		if !slices.Contains(tokens(r, "Require"), "100rel") {
-			r.reply(sip.StatusRinging, headers...)
-		} else if l.pendingOffer != nil { // else this response would have to hold an offer that is not known yet
-			l.ringing.rseq = 1 + rand.Uint32N(1<<30)
-			response := r.reply(sip.StatusRinging, append(headers, "Require: 100rel", fmt.Sprint("RSeq: ", l.ringing.rseq))...)
-			l.repeat(&l.ringing.timer, r, response, func() { l.fail(sip.StatusInternalServerError, "the caller sent no PRACK") })
-		}
-	})
-}
+func (l *Leg) Ring() { l.do(l.ring) }
 
-// repeat resends a response at doubling intervals until the timer is stopped, and gives up after 64*T1.
-func (l *Leg) repeat(timer *mailbox.Timer, r *incoming, response *sip.Response, giveUp func()) {
-	deadline := time.Now().Add(64 * sip.T1)
-	var wait func(time.Duration)
-	wait = func(interval time.Duration) {
-		timer.Set(l.server.loop, interval, func() {
-			if time.Now().After(deadline) {
-				giveUp()
-				return
-			}
-			r.resend(response)
-			wait(min(2*interval, sip.T2))
-		})
-	}
-	wait(sip.T1)
-}
-
-// unacknowledged is a 2xx to an INVITE.
-type unacknowledged struct {
-	cseq   uint32
-	first  bool
-	offers bool // the ACK must bring the answer
-	timer  mailbox.Timer
-}
-
-// Answer accepts the call, or the offer that an Offered event has brought.
-func (l *Leg) Answer(session mapping.Session) {
-	l.do(func() {
-		r, s, d := l.pending, l.server, &l.dialog
-		if r == nil {
-			return
-		}
-		l.pending = nil
-		if fork := l.earlyFork(r); fork != nil {
-			d = &fork.dialog
-			fork.remote = l.pendingOffer
-		}
-		body := s.describe(d, session, r.from)
-		d.Description = d.Sent
-		response := r.replyWith(sip.StatusOK, body, append(s.capabilities(r.from, d), l.acceptSessionTimer(r)...)...)
-		if !r.IsInvite() {
-			return
-		}
-		u := &unacknowledged{cseq: r.CSeq().SeqNo, first: !l.up, offers: l.pendingOffer == nil}
-		l.unacknowledged, l.up = u, true
-		l.ringing.timer.Stop()
-		l.startSessionTimer()
-		l.repeat(&u.timer, r, response, func() {
-			l.unacknowledged = nil
-			l.fail(sip.StatusRequestTimeout, "the SIP peer never acknowledged the answer: can it reach the gateway's announced address?")
-		})
-	})
-}
-
-// Refuse turns down the offer that an Offered event has brought. The call goes on as it was.
-func (l *Leg) Refuse(status int, why string) {
-	l.do(func() {
-		if l.pending != nil {
-			l.pending.refuse(status, why)
-			l.pending = nil
-		}
-	})
-}
-
-func (l *Leg) handleAck(r *incoming) {
-	u := l.unacknowledged
-	if u == nil || u.cseq != r.CSeq().SeqNo {
+func (l *Leg) ring() {
+	if l.phase != phaseAlerting || l.negotiation.state != answerOwed || l.ringing.sent {
 		return
 	}
-	if u.offers && !l.ended {
-		answer, _ := sdpOf(r)
-		if answer == nil && u.first {
-			l.unacknowledged = nil
-			u.timer.Stop()
-			l.fail(sip.StatusNotAcceptableHere, "the ACK has no answer that can be read")
-			return
-		} else if answer != nil {
-			l.emit(Event{Type: Answered, Local: l.dialog.Description, Remote: answer, Text: "ACK with the answer"})
-		}
+	l.ringing.sent = true
+	r := l.negotiation.request
+	headers := l.server.capabilities(&l.dialog, r.from)
+	if !r.HasToken("Require", "100rel") {
+		r.reply(sip.StatusRinging, headers...)
+		return
 	}
-	l.acknowledged()
+	if l.negotiation.offer == nil { // a reliable response would have to hold an offer, which is not known yet
+		return
+	}
+	l.ringing.rseq = 1 + rand.N(1<<30)
+	response := r.reply(sip.StatusRinging, append(headers, "Require: 100rel", fmt.Sprint("RSeq: ", l.ringing.rseq))...)
+	r.repeat(response, &l.ringing.repeater, func() { l.fail(sip.StatusInternalServerError, "the caller sent no PRACK") })
 }
 
-func (l *Leg) acknowledged() {
-	u := l.unacknowledged
-	u.timer.Stop()
-	l.unacknowledged = nil
-	l.settleInvite()
-	switch {
-	case l.ended:
-		l.bye(&l.dialog)
-		l.forget()
-	case u.first:
-		l.emit(Event{Type: Confirmed})
+func (l *Leg) handlePrack(r *incoming) {
+	var rseq int
+	if rack := strings.Fields(r.Value("RAck")); len(rack) > 0 {
+		rseq, _ = syntax.Number(rack[0])
 	}
-	if waiting := l.waiting; waiting != nil && !l.ended {
-		l.waiting = nil
-		l.offer(*waiting)
+	if rseq == 0 || rseq != l.ringing.rseq {
+		r.reply(sip.StatusCallTransactionDoesNotExists)
+		return
 	}
+	l.ringing.repeater.Stop()
+	l.note("PRACK")
+	r.reply(sip.StatusOK)
 }

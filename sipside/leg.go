@@ -2,126 +2,128 @@ package sipside
 
 import (
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 	"golang.org/x/time/rate"
 
 	"jinglesip/internal/base/mailbox"
-	"jinglesip/mapping"
+	"jinglesip/sipside/internal/syntax"
 )
 
-// Event is news of a Leg.
-type Event struct {
-	Type EventType
-	// Remote is the peer's description, and with Ringing and Answered, Local is the one that it answers.
-	Local, Remote *mapping.Session
-	// Source is where the peer's messages come from.
-	Source netip.Addr
-	Status int
-	// Text says in words what has happened.
-	Text      string
-	Tone      mapping.Tone
-	Retry     time.Duration     // with Refused: when to offer again, or zero for never
-	Redirects []mapping.Address // with Ended. One that names the gateway has no host, and one that names the trunk has its name.
-	// Device is the address of the device behind a trusted proxy, as the proxy's Via reports it. Media may come from
-	// there. It is invalid for a peer that is not behind one.
-	Device netip.Addr
-	// AnsweredElsewhere comes with Ended when the caller gave up because another device took the call (RFC 3326).
-	AnsweredElsewhere bool
-}
+// phase is how far a leg has come.
+//
+//	Dial:   dialling -----------------> confirmed -> ended
+//	INVITE: alerting -> answered -----> confirmed -> ended
+//	                    answered -> closing -------> ended
+//	Resume: interrupted or confirmed --------------> ended
+//
+// A leg may end from any phase, and be detached from any before closing.
+type phase uint8
 
-// EventType says what has happened.
-type EventType uint8
-
-// The types of event.
 const (
-	// Noted is a line for the call's timeline.
-	Noted EventType = iota
-	// Ringing says that the callee is being alerted. It may bring an early answer.
-	Ringing
-	// Answered brings the answer to an offer of the gateway's. The first one of a dialled call says that it is up.
-	Answered
-	// Confirmed says that the caller has acknowledged the gateway's answer.
-	Confirmed
-	// Offered asks for Answer or Refuse. Without a description it asks for an offer, which is given to Answer too.
-	Offered
-	// Refused says that an offer in mid-call has changed nothing.
-	Refused
-	// ToneReceived brings a key that came by INFO.
-	ToneReceived
-	// KeyframeRequested says that the peer has asked by INFO.
-	KeyframeRequested
-	// Ended is the last event. Its status is 200 for a BYE, and 487 for a CANCEL.
-	Ended
+	// phaseDialling means that the gateway's first INVITE has no 2xx yet.
+	phaseDialling phase = iota
+	// phaseAlerting means that the peer's first INVITE awaits the gateway's answer.
+	phaseAlerting
+	// phaseInterrupted is that of a resumed call which was not up when it was stored, and may have been answered since.
+	phaseInterrupted
+	// phaseAnswered means that the gateway's 2xx to the first INVITE awaits its ACK.
+	phaseAnswered
+	// phaseConfirmed means that the call is up.
+	phaseConfirmed
+	// phaseClosing means that the call has ended, but that its BYE must wait for that ACK (RFC 3261, section 15).
+	phaseClosing
+	// phaseDetached means that another process is to go on with the call, to which the peer repeats its requests.
+	phaseDetached
+	// phaseEnded means that the server has forgotten the leg. Its last transactions may still run.
+	phaseEnded
 )
 
 // Leg is the SIP side of one call. Its methods are safe for concurrent use, return at once, and do nothing once it has
 // ended. Only Dialog and Detach wait, for the server's goroutine.
 type Leg struct {
-	server   *Server
-	notify   func(Event)
-	dialog   dialog
-	ended    bool // for its user; messages may still be due
-	detached bool // another process is to go on with it
-	up       bool // a 2xx to the first INVITE has been sent or received
+	server      *Server
+	notify      func(Event)
+	phase       phase
+	dialog      dialog
+	negotiation negotiation
 
-	// perhapsUp marks a resumed call that may have been answered after it was last saved.
-	perhapsUp bool
+	// These are for the first INVITE.
+	inviteKey inviteKey
+	dialling  *dialling // of a dialled call, until it is up
+	ringing   ringing   // of a peer's call
+	expiry    mailbox.Timer
 
-	inviteKey string
-	dialling  *dialling // until the first INVITE of a dialled call is settled
-
-	// The peer's INVITE or UPDATE that awaits the gateway's answer.
-	pending      *incoming
-	pendingOffer *mapping.Session
-	ringing      reliableRinging
-	// The 2xx that awaits the peer's ACK.
-	unacknowledged *unacknowledged
-	// The gateway's own offer in mid-call: one is under way, or waits for that ACK.
-	offering bool
-	waiting  *mapping.Session
-
-	requests *rate.Limiter // the peer's, and its responses that cost one of ours
-	// cutOffAt is when the gateway first found no connection to the peer.
-	cutOffAt time.Time
-
-	infos    []content // the first is under way
-	probing  bool
-	refresh  mailbox.Timer
-	farewell string // the Reason of a BYE that waits for the ACK
+	// requests limits the peer's requests, and its responses that cost one of the gateway's.
+	requests     *rate.Limiter
+	sessionTimer mailbox.Timer
+	infos        []syntax.Body // the first is under way
+	probing      bool
+	cutOffAt     time.Time // when the gateway first found no connection to the peer
+	byeHeaders   []string
 }
 
-func (s *Server) newLeg(d dialog) *Leg {
-	const perSecond, burst = 20, 200
-	return &Leg{server: s, dialog: d, requests: rate.NewLimiter(perSecond, burst)}
+func (s *Server) newLeg(d dialog, initial phase) *Leg {
+	const (
+		requestsPerSecond = 20
+		requestsAtOnce    = 200
+	)
+	return &Leg{server: s, phase: initial, dialog: d, requests: rate.NewLimiter(requestsPerSecond, requestsAtOnce)}
 }
 
+// isLive reports whether the call goes on for the leg's user.
+func (l *Leg) isLive() bool { return l.phase < phaseClosing }
+
+// isUp reports whether the call has been answered, and goes on.
+func (l *Leg) isUp() bool { return l.phase == phaseAnswered || l.phase == phaseConfirmed }
+
+// register lets requests find the leg.
 func (l *Leg) register() {
 	l.server.legs[l.dialog.LocalTag] = l
 	l.server.metrics.dialogs.Set(float64(len(l.server.legs)))
 }
 
-// do runs f on the loop, unless the leg has ended.
-func (l *Leg) do(f func()) {
+// legOf returns the leg that has a request's Call-ID and tags, or nil.
+func (s *Server) legOf(r *incoming) *Leg {
+	l := s.legs[r.To.Tag()]
+	if l == nil || l.dialog.CallID != r.CallID {
+		return nil
+	}
+	if l.earlyFork(r) != nil || (l.dialling == nil && r.From.Tag() == l.dialog.RemoteTag) {
+		return l
+	}
+	return nil
+}
+
+// do runs a step on the loop, unless the call has ended by then.
+func (l *Leg) do(step func()) {
 	l.server.loop.Post(func() {
-		if !l.ended {
-			f()
+		if l.isLive() {
+			step()
 		}
 	})
 }
 
 func (l *Leg) emit(e Event) {
-	if !l.ended {
-		e.Source = l.dialog.Source
-		e.Device = l.dialog.Device
-		l.notify(e)
+	if !l.isLive() {
+		return
 	}
+	e.Source = l.dialog.Source
+	e.Device = l.dialog.Device
+	l.notify(e)
 }
 
+// note adds a line to the call's timeline.
 func (l *Leg) note(format string, args ...any) {
 	l.emit(Event{Type: Noted, Text: fmt.Sprintf(format, args...)})
+}
+
+// noteFaults puts the parts of a message that were ignored on the timeline.
+func (l *Leg) noteFaults(m *syntax.Message) {
+	for _, fault := range m.Faults {
+		l.note("a part of a SIP message is ignored: %s", fault)
+	}
 }
 
 // End hangs up, in whichever way the state of the call demands. The status refuses a call that was not yet answered.
@@ -134,128 +136,96 @@ func (l *Leg) fail(status int, why string) {
 }
 
 func (l *Leg) end(status int, why string) {
-	l.ended = true
-	if why != "" {
-		l.farewell = fmt.Sprintf("Reason: SIP;cause=%d;text=%s", status, quote(why))
+	if why != "" && l.isLive() {
+		l.byeHeaders = []string{fmt.Sprintf("Reason: SIP;cause=%d;text=%s", status, syntax.Quote(why))}
 	}
-	if l.up {
-		status, why = sip.StatusRequestTerminated, ""
+	switch l.phase {
+	case phaseDialling:
+		l.negotiation.refuse(status, why) // an early UPDATE may be open
+		l.dialling.cancelAll()
+	case phaseAlerting:
+		l.negotiation.refuse(status, why)
+	case phaseInterrupted:
+		// If the answer has left before the restart, the refusal comes too late, and only a BYE ends the call.
+		if l.negotiation.state == answerOwed {
+			l.negotiation.refuse(status, why)
+			l.sendBye(&l.dialog)
+		}
+	case phaseAnswered, phaseClosing:
+		if l.negotiation.awaitsAck() {
+			l.phase = phaseClosing
+			return
+		}
+		l.sendBye(&l.dialog)
+	case phaseConfirmed:
+		l.negotiation.refuse(sip.StatusRequestTerminated, "")
+		l.sendBye(&l.dialog)
+	case phaseDetached, phaseEnded:
+		return
 	}
-	if l.pending != nil {
-		l.pending.refuse(status, why)
-		l.pending = nil
-	}
-	if l.dialling != nil {
-		l.dialling.cancel(nil)
-	}
-	switch {
-	case l.unacknowledged != nil && l.unacknowledged.first: // a BYE must wait for the ACK (RFC 3261, section 15)
-	case l.up || l.perhapsUp:
-		l.bye(&l.dialog)
-		l.forget()
-	default:
-		l.forget()
-	}
+	l.forget()
 }
 
-func (l *Leg) bye(d *dialog) {
-	bye := d.draft(sip.BYE)
-	if l.farewell != "" {
-		bye.headers = append(bye.headers, l.farewell)
-	}
-	l.server.askInDialog(d, bye, func(draft, outcome) {})
+func (l *Leg) sendBye(d *dialog) {
+	l.server.askInDialog(d, d.request(sip.BYE).With(l.byeHeaders...), ignoreOutcome)
+}
+
+// retire stops all that the leg would do by itself.
+func (l *Leg) retire(final phase) {
+	l.phase = final
+	l.notify = nil // transactions linger, and must not keep the call and its buffers alive
+	l.expiry.Stop()
+	l.sessionTimer.Stop()
+	l.ringing.repeater.Stop()
+	l.negotiation.repeater.Stop()
+	l.releaseInviteKey()
 }
 
 // forget drops the leg without a word to the peer.
 func (l *Leg) forget() {
 	s := l.server
-	l.ended, l.notify = true, nil // transactions linger, and must not keep the call and its buffers alive
-	l.refresh.Stop()
-	l.ringing.timer.Stop()
-	if l.unacknowledged != nil {
-		l.unacknowledged.timer.Stop()
-	}
-	l.settleInvite()
+	l.retire(phaseEnded)
 	delete(s.legs, l.dialog.LocalTag)
 	s.metrics.dialogs.Set(float64(len(s.legs)))
 	s.checkIdle()
 }
 
-// settleInvite ends the time in which another INVITE would be a copy of this leg's.
-func (l *Leg) settleInvite() {
+// releaseInviteKey ends the time in which another INVITE would be a copy of this leg's.
+func (l *Leg) releaseInviteKey() {
 	if l.server.invites[l.inviteKey] == l {
 		delete(l.server.invites, l.inviteKey)
 	}
 }
 
-// SendTone sends a key by INFO.
-func (l *Leg) SendTone(tone mapping.Tone) {
-	l.info(content{typeDTMFRelay, fmt.Sprintf("Signal=%c\r\nDuration=%d\r\n", tone.Key, tone.Duration.Milliseconds())})
-}
-
-// RequestKeyframe asks for one by INFO.
-func (l *Leg) RequestKeyframe() { l.info(content{typeMediaControl, fastUpdate}) }
-
-// info sends one INFO at a time, so that keys stay in order.
-func (l *Leg) info(body content) {
-	const longestQueue = 128
-	l.do(func() {
-		if !l.up || body.kind == typeMediaControl && len(l.infos) > 0 {
-			return
-		} else if len(l.infos) == longestQueue {
-			l.server.metrics.refuse(refusedOverload)
-			return
-		}
-		if l.infos = append(l.infos, body); len(l.infos) == 1 {
-			l.sendInfo()
-		}
-	})
-}
-
-func (l *Leg) sendInfo() {
-	d := l.dialog.draft(sip.INFO)
-	d.body = l.infos[0]
-	l.server.askInDialog(&l.dialog, d, func(_ draft, o outcome) {
-		if o.status >= 300 && d.body.kind == typeDTMFRelay {
-			l.note("a key sent by INFO was refused: %s", o.text)
-		}
-		if l.infos = l.infos[1:]; len(l.infos) > 0 && !l.ended {
-			l.sendInfo()
-		}
-	})
-}
-
 // Probe asks whether the peer still has the call, and ends it if not.
 func (l *Leg) Probe() {
 	l.do(func() {
-		if !l.up || l.probing {
+		if !l.isUp() || l.probing {
 			return
 		}
 		l.probing = true
-		l.server.askInDialog(&l.dialog, l.dialog.draft(sip.OPTIONS), func(_ draft, o outcome) {
+		l.server.askInDialog(&l.dialog, l.dialog.request(sip.OPTIONS), func(_ syntax.Request, o outcome) {
 			l.probing = false
 			l.endIfGone(o)
 		})
 	})
 }
 
-// endIfGone applies RFC 3261, section 12.2.1.2. A phone without a connection, as after a restart, gets time to make one.
-func (l *Leg) endIfGone(o outcome) bool {
+// endIfGone ends the call if the outcome of a request in it shows that the peer has gone (RFC 3261, section 12.2.1.2).
+// A phone without a connection, as after a restart of the gateway, gets time to make one.
+func (l *Leg) endIfGone(o outcome) {
 	const timeToReconnect = 2 * time.Minute
-	if o.response != nil {
+	gone := o.status == sip.StatusCallTransactionDoesNotExists || o.status == sip.StatusRequestTimeout
+	switch {
+	case !o.isTransportFailure():
 		l.cutOffAt = time.Time{}
-	} else if o.status == sip.StatusServiceUnavailable {
-		if l.cutOffAt.IsZero() {
-			l.cutOffAt = time.Now()
-			l.note("the SIP peer has no connection, and is given %s to make one", timeToReconnect)
-		}
-		if time.Since(l.cutOffAt) < timeToReconnect {
-			return false
-		}
+	case l.cutOffAt.IsZero():
+		l.cutOffAt = time.Now()
+		l.note("the SIP peer has no connection, and is given %s to make one", timeToReconnect)
+	default:
+		gone = time.Since(l.cutOffAt) >= timeToReconnect
 	}
-	gone := o.response == nil || o.status == sip.StatusCallTransactionDoesNotExists || o.status == sip.StatusRequestTimeout
-	if gone && !l.ended {
+	if gone && l.isLive() {
 		l.fail(sip.StatusRequestTimeout, "the SIP peer has gone: "+o.text)
 	}
-	return gone
 }

@@ -29,12 +29,11 @@ type metrics struct {
 
 func newMetrics(registry prometheus.Registerer) *metrics {
 	f := metric.In(registry)
+	cause := metric.Label{Name: "cause", Values: []string{
+		refusedMalformed, refusedTooLarge, refusedRate, refusedBlocked, refusedOverload, refusedConnections, refusedSlow, refusedStranger,
+	}}
 	return &metrics{
-		refusals: f.Counters("sip_refused_total", "SIP messages and connections that were refused or dropped.", metric.Label{
-			Name: "cause", Values: []string{
-				refusedMalformed, refusedTooLarge, refusedRate, refusedBlocked, refusedOverload, refusedConnections, refusedSlow, refusedStranger,
-			},
-		}),
+		refusals:      f.Counters("sip_refused_total", "SIP messages and connections that were refused or dropped.", cause),
 		failedLogins:  f.Counters("sip_failed_logins_total", "Digest responses with an unknown user or a wrong password.").WithLabelValues(),
 		registrations: f.Gauges("sip_registrations", "Contacts that phones have registered.").WithLabelValues(),
 		connections:   f.Gauges("sip_connections", "Open TCP and TLS connections.").WithLabelValues(),

@@ -1,70 +1,27 @@
 package sipside
 
 import (
-	"bytes"
 	"fmt"
-	"math/rand/v2"
+	"net/netip"
 	"strings"
-	"time"
 
 	"github.com/emiago/sipgo/sip"
 
 	"jinglesip/mapping"
+	"jinglesip/sipside/internal/syntax"
 )
 
-// fromPeer reports whether a request with the dialog's tags also comes from its peer, and refuses it if not. A phone
-// that has changed networks may prove itself.
-func (l *Leg) fromPeer(r *incoming) bool {
-	s, d, ip := l.server, &l.dialog, r.from.Remote.Addr()
-	if fork := l.earlyFork(r); fork != nil {
-		d = &fork.dialog
-	}
-	if t := s.trunkNamed(d.Peer.Trunk); ip == d.Source || ip == d.Flow.Remote.Addr() || t != nil && t.owns(ip) {
-		s.spoil(r)
-		return true
-	}
-	if r.IsAck() || !s.admit(r) {
-		return false
-	}
-	if d.Peer.Phone != "" {
-		user, ok := s.authenticate(r)
-		if ok && user == d.Peer.Phone {
-			d.Source = ip
-			return true
-		} else if !ok {
-			return false
-		}
-	}
-	s.metrics.refuse(refusedStranger)
-	r.reply(sip.StatusForbidden)
-	return false
-}
-
+// handleRequest takes a request that has the leg's Call-ID and tags.
 func (l *Leg) handleRequest(r *incoming) {
-	if !l.fromPeer(r) {
+	if l.phase == phaseDetached || !l.checkSender(r) {
 		return
 	}
-	if r.IsAck() {
+	if r.Method == sip.ACK {
 		l.handleAck(r)
 		return
 	}
-	last := r.Method == sip.BYE && l.dialling == nil
-	if !last && !l.requests.Allow() { // each takes a place in the table of transactions that all peers share
-		l.server.metrics.refuse(refusedRate)
-		r.refuse(sip.StatusInternalServerError, "too many requests in this call", "Retry-After: 1")
+	if !l.admit(r) || !l.checkOrder(r) {
 		return
-	}
-	if !r.remember() || !last && r.unsupported() {
-		return
-	}
-	// An INFO that was overtaken may hold a key, and a BYE is never wrong.
-	seq := r.CSeq().SeqNo
-	if seq < l.dialog.RemoteSeq && r.Method != sip.INFO && r.Method != sip.BYE {
-		r.refuse(sip.StatusInternalServerError, "the CSeq is lower than that of an earlier request")
-		return
-	}
-	if l.earlyFork(r) == nil {
-		l.dialog.RemoteSeq = max(seq, l.dialog.RemoteSeq)
 	}
 	switch r.Method {
 	case sip.BYE:
@@ -74,169 +31,112 @@ func (l *Leg) handleRequest(r *incoming) {
 	case sip.INFO:
 		l.handleInfo(r)
 	case sip.PRACK:
-		if rack := strings.Fields(value(r, "RAck")); l.ringing.rseq == 0 || len(rack) == 0 || rack[0] != fmt.Sprint(l.ringing.rseq) {
-			r.reply(sip.StatusCallTransactionDoesNotExists)
-			return
-		}
-		l.ringing.timer.Stop()
-		l.note("PRACK")
-		r.reply(sip.StatusOK)
+		l.handlePrack(r)
 	default:
 		r.replyToOther()
 	}
 }
 
+// dialogOf is the dialog that a request belongs to, which is a fork's until a dialled call is up.
+func (l *Leg) dialogOf(r *incoming) *dialog {
+	if fork := l.earlyFork(r); fork != nil {
+		return &fork.dialog
+	}
+	return &l.dialog
+}
+
+// checkSender reports whether a request with the dialog's tags also comes from its peer, and refuses it if not. A phone
+// that has changed networks may prove itself.
+func (l *Leg) checkSender(r *incoming) bool {
+	s := l.server
+	d := l.dialogOf(r)
+	ip := r.from.Remote.Addr()
+	if s.isPeerOf(d, ip) {
+		s.spoilCredentials(r)
+		return true
+	}
+	if r.Method == sip.ACK || !s.admit(r) {
+		return false
+	}
+	if d.Peer.Phone != "" {
+		user, ok := s.authenticate(r)
+		if !ok {
+			return false
+		}
+		if user == d.Peer.Phone {
+			d.Source = ip
+			return true
+		}
+	}
+	s.metrics.refuse(refusedStranger)
+	r.reply(sip.StatusForbidden)
+	return false
+}
+
+func (s *Server) isPeerOf(d *dialog, ip netip.Addr) bool {
+	if ip == d.Source || ip == d.nextHop().Remote.Addr() {
+		return true
+	}
+	t := s.trunkNamed(d.Peer.Trunk)
+	return t != nil && t.owns(ip)
+}
+
+// admit gives a request its transaction, or refuses it. The BYE that ends the call is never refused.
+func (l *Leg) admit(r *incoming) bool {
+	if r.Method == sip.BYE && l.dialling == nil {
+		return r.remember()
+	}
+	if !l.requests.Allow() { // each takes a place in the table of transactions that all peers share
+		l.server.metrics.refuse(refusedRate)
+		r.refuse(sip.StatusInternalServerError, "too many requests in this call", "Retry-After: 1")
+		return false
+	}
+	return r.remember() && !r.refuseExtensions()
+}
+
+// checkOrder refuses a request that a later one has overtaken. An INFO may hold a key, and a BYE is never wrong.
+func (l *Leg) checkOrder(r *incoming) bool {
+	d := l.dialogOf(r)
+	if r.Seq < d.RemoteSeq && r.Method != sip.INFO && r.Method != sip.BYE {
+		r.refuse(sip.StatusInternalServerError, "the CSeq is lower than that of an earlier request")
+		return false
+	}
+	d.RemoteSeq = max(r.Seq, d.RemoteSeq)
+	return true
+}
+
 func (l *Leg) handleBye(r *incoming) {
 	r.reply(sip.StatusOK)
-	if l.dialling != nil { // only that fork is over
+	if l.phase == phaseDialling { // only that fork is over
 		return
 	}
-	if l.pending != nil {
-		l.pending.reply(sip.StatusRequestTerminated)
+	l.negotiation.refuse(sip.StatusRequestTerminated, "")
+	ended := Event{Type: Ended, Status: sip.StatusOK, Text: "the SIP peer hung up"}
+	if reason := r.Value("Reason"); reason != "" {
+		ended.Text += fmt.Sprintf(" (%.100s)", mapping.Printable(reason))
 	}
-	text := "the SIP peer hung up"
-	if reason := value(r, "Reason"); reason != "" {
-		text += fmt.Sprintf(" (%.100s)", mapping.Printable(reason))
+	if l.phase == phaseAlerting && wasAnsweredElsewhere(r) {
+		ended = answeredElsewhere(sip.StatusOK)
 	}
-	l.emit(Event{Type: Ended, Status: sip.StatusOK, Text: text})
+	l.emit(ended)
 	l.forget()
 }
 
-func (l *Leg) handleInfo(r *incoming) {
-	switch kind := contentType(r); {
-	case len(r.Body()) == 0:
-	case kind == typeDTMFRelay || kind == typeDTMF:
-		tone, ok := toneOf(kind, r.Body())
-		if !ok {
-			r.refuse(sip.StatusBadRequest, "the signal is none of "+mapping.Keys)
-			return
+// wasAnsweredElsewhere reads the Reason headers of a CANCEL or a BYE (RFC 3326).
+func wasAnsweredElsewhere(r *incoming) bool {
+	const nonSelectedUserClearing = 26 // of Q.850
+	for _, reason := range r.List("Reason") {
+		protocol, params := syntax.CutParams(reason)
+		cause, _ := syntax.Number(params["cause"])
+		bySIP := strings.EqualFold(protocol, "SIP") && cause == sip.StatusOK
+		byQ850 := strings.EqualFold(protocol, "Q.850") && cause == nonSelectedUserClearing
+		if bySIP || byQ850 {
+			return true
 		}
-		l.emit(Event{Type: ToneReceived, Tone: tone})
-	case kind == typeMediaControl:
-		if bytes.Contains(r.Body(), []byte("picture_fast_update")) {
-			l.emit(Event{Type: KeyframeRequested})
-		}
-	default:
-		r.reply(sip.StatusUnsupportedMediaType, "Accept: "+strings.Join([]string{typeDTMFRelay, typeDTMF, typeMediaControl}, ", "))
-		return
 	}
-	r.reply(sip.StatusOK)
+	return false
 }
 
-// handleOffer takes a re-INVITE or an UPDATE (RFC 3261, section 14.2, and RFC 3311).
-func (l *Leg) handleOffer(r *incoming) {
-	offer, ok := r.offer()
-	if !ok || r.intervalTooSmall() {
-		return
-	}
-	if u := l.unacknowledged; u != nil && !u.offers { // this request has overtaken the ACK
-		if l.waiting != nil {
-			l.waiting = nil
-			l.postpone()
-		}
-		l.acknowledged()
-	}
-	fork := l.earlyFork(r)
-	switch {
-	case l.ended:
-		r.reply(sip.StatusCallTransactionDoesNotExists)
-		return
-	case offer == nil && !r.IsInvite():
-		r.reply(sip.StatusOK, append(l.server.capabilities(r.from, &l.dialog), l.acceptSessionTimer(r)...)...)
-	case l.offering || l.unacknowledged != nil || fork != nil && (r.IsInvite() || !fork.reliable):
-		r.reply(sip.StatusRequestPending)
-		return
-	case l.pending != nil:
-		r.reply(sip.StatusInternalServerError, fmt.Sprint("Retry-After: ", rand.N(10)))
-		return
-	default:
-		l.pending, l.pendingOffer = r, offer
-		l.emit(Event{Type: Offered, Remote: offer, Text: string(r.Method)})
-	}
-	if l.up {
-		l.server.retarget(&l.dialog, r, r.replyFlow())
-	}
-}
-
-// glareDelay is the wait of RFC 3261, section 14.1.
-func (l *Leg) glareDelay() time.Duration {
-	if l.dialog.Caller {
-		return 2100*time.Millisecond + rand.N(1900*time.Millisecond)
-	}
-	return 10*time.Millisecond + rand.N(2*time.Second)
-}
-
-// Offer proposes a change in mid-call. Answered or Refused follows, unless the call ends.
-func (l *Leg) Offer(session mapping.Session) { l.do(func() { l.offer(session) }) }
-
-func (l *Leg) postpone() {
-	l.emit(Event{Type: Refused, Status: sip.StatusRequestPending, Text: "another offer is under way", Retry: 200 * time.Millisecond})
-}
-
-func (l *Leg) offer(session mapping.Session) {
-	switch {
-	case !l.up || l.offering || l.pending != nil || l.unacknowledged != nil && l.unacknowledged.offers:
-		l.postpone()
-		return
-	case l.unacknowledged != nil:
-		l.waiting = &session
-		return
-	}
-	s, d := l.server, &l.dialog
-	invite := d.draft(sip.INVITE)
-	invite.headers = append(append(invite.headers, s.capabilities(d.Flow, d)...), l.sessionTimerRequest()...)
-	invite.body = s.describe(d, session, d.Flow)
-	sent, settled := d.Sent, false
-	l.offering = true
-	s.askInDialog(d, invite, func(try draft, o outcome) {
-		if o.status < 300 {
-			if !settled && o.from.Transport == d.Flow.Transport {
-				s.retarget(d, o.response, d.Flow)
-			}
-			s.ack(d, try)
-		}
-		if !settled {
-			settled, l.offering = true, false
-			l.offerSettled(sent, o)
-		}
-	})
-}
-
-func (l *Leg) offerSettled(sent *mapping.Session, o outcome) {
-	refused := Event{Type: Refused, Status: o.status, Text: o.text}
-	switch {
-	case o.response == nil && o.status == sip.StatusServiceUnavailable: // after a restart, the phone has yet to connect again
-		refused.Retry = 2 * time.Second
-	case l.endIfGone(o) || l.ended:
-		return
-	case o.status < 300:
-		l.takeSessionTimer(o.response)
-		if answer, _ := sdpOf(o.response); answer != nil {
-			l.dialog.Description = sent
-			l.emit(Event{Type: Answered, Local: sent, Remote: answer, Text: o.text + " to a re-INVITE"})
-			return
-		}
-		refused.Status, refused.Text = sip.StatusNotAcceptableHere, "the 200 has no answer that can be read"
-	case o.status == sip.StatusRequestPending:
-		refused.Retry = l.glareDelay()
-	case o.status == sip.StatusInternalServerError && value(o.response, "Retry-After") != "":
-		refused.Retry = time.Duration(min(max(leadingNumber(value(o.response, "Retry-After")), 1), 10)) * time.Second
-	case l.raiseInterval(o):
-		refused.Retry = time.Millisecond
-	}
-	l.emit(refused)
-}
-
-// ack acknowledges a 2xx, with the credentials of its INVITE.
-func (s *Server) ack(d *dialog, invite draft) {
-	ack := d.draft(sip.ACK)
-	ack.cseq = invite.cseq
-	for _, line := range invite.headers {
-		if name, _, _ := strings.Cut(line, ":"); strings.HasSuffix(name, "Authorization") {
-			ack.headers = append(ack.headers, line)
-		}
-	}
-	if request, err := ack.request(s.transport.via(d.Flow)); err == nil {
-		_ = wire{s.transport, d.Flow}.WriteMsg(request) // the peer repeats its 2xx
-	}
+func answeredElsewhere(status int) Event {
+	return Event{Type: Ended, Status: status, Text: "the call was answered elsewhere", AnsweredElsewhere: true}
 }

@@ -1,38 +1,41 @@
 package sipside
 
 import (
-	"fmt"
 	"testing"
+
+	"jinglesip/sipside/internal/transport"
 )
 
 func TestFullTransactionTableRefusesAllButAHangUp(t *testing.T) {
-	s := newRig(t)
-	call := s.trunk.Dial(t, "sip:alice@gateway.test")
-	expectStatus(t, call.Ask("INVITE", s.session.SDP()), 200)
-	s.loop.Wait(func() {
-		for _, first := range s.servers {
-			for len(s.servers) < maxTransactions {
-				s.servers[fmt.Sprint(len(s.servers))] = first
+	simulate(t, func(t *testing.T, s *rig) {
+		call := s.trunk.Dial(t, aliceURI)
+		expectStatus(t, call.Ask("INVITE", s.sdp), 200)
+		s.loop.Wait(func() {
+			for _, first := range s.servers {
+				for len(s.servers) < maxTransactions {
+					s.servers[serverKey{seq: uint32(len(s.servers))}] = first
+				}
+				break
 			}
-			break
-		}
+		})
+		refusal := s.trunk.Dial(t, "sip:bob@gateway.test").Ask("INVITE", s.sdp)
+		expectStatus(t, refusal, 503)
+		expectHeader(t, refusal, "Retry-After", "5")
+		s.expectRefusals(refusedOverload, 1)
+		expectStatus(t, call.Ask("BYE", ""), 200)
 	})
-	refusal := s.trunk.Dial(t, "sip:bob@gateway.test").Ask("INVITE", s.session.SDP())
-	expectStatus(t, refusal, 503)
-	expectHeader(t, refusal, "Retry-After", "5")
-	s.expectRefusals(t, refusedOverload, 1)
-	expectStatus(t, call.Ask("BYE", ""), 200)
 }
 
 func TestFullQueueDropsMessagesAndRecovers(t *testing.T) {
-	s := newRig(t)
-	const stray = "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP 127.0.0.1;branch=z9hG4bKx\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
-	s.loop.Wait(func() { // which keeps the loop from taking any
-		for range maxWaiting + 3 {
-			s.transport.deliver([]byte(stray), flow{Transport: udp, Remote: s.trunk.Address})
-		}
+	simulate(t, func(t *testing.T, s *rig) {
+		const stray = "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP 127.0.0.1;branch=z9hG4bKx\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
+		s.trunk.Sync()
+		s.loop.Wait(func() { // which keeps the loop from taking any
+			for range maxWaiting + 3 {
+				s.receive([]byte(stray), transport.Flow{Transport: transport.UDP, Remote: s.trunk.Address})
+			}
+		})
+		s.expectRefusals(refusedOverload, 3)
+		expectStatus(t, s.trunk.Dial(t, aliceURI).Ask("INVITE", s.sdp), 200)
 	})
-	s.loop.Wait(func() {})
-	s.expectRefusals(t, refusedOverload, 3)
-	expectStatus(t, s.trunk.Dial(t, "sip:alice@gateway.test").Ask("INVITE", s.session.SDP()), 200)
 }

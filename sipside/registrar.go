@@ -1,23 +1,14 @@
 package sipside
 
 import (
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/emiago/sipgo/sip"
-
-	"jinglesip/mapping"
-)
-
-const (
-	maxContacts     = 8
-	longestBinding  = 3600 // seconds
-	longestContact  = 1024
-	natKeepInterval = 25 * time.Second // below the 30 s after which many NATs forget
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
 // Registration is one contact of a phone.
@@ -34,138 +25,153 @@ type Registration struct {
 // Registrations lists the live contacts of all phones.
 func (s *Server) Registrations() (list []Registration) {
 	s.loop.Wait(func() {
-		s.expireBindings()
-		for _, user := range slices.Sorted(maps.Keys(s.bindings)) {
-			list = append(list, s.bindings[user]...)
+		s.registrar.expireAll()
+		for _, user := range slices.Sorted(maps.Keys(s.registrar.bindings)) {
+			list = append(list, registrationsOf(s.registrar.bindings[user])...)
 		}
 	})
 	return list
 }
 
-func (s *Server) flowOf(r Registration) flow {
-	f := flow{Transport: r.Transport}
-	f.Remote, _ = netip.ParseAddrPort(r.Source) // what the store has damaged cannot be reached
-	f.Local, _ = netip.ParseAddrPort(r.Listener)
-	return s.withRedial(f, uriOf(r.Contact))
+// binding is a registration with what is known of it until the gateway restarts. The phone's next refresh restores that.
+type binding struct {
+	Registration
+	// instance names the device and its flow (RFC 5626), or is "".
+	instance string
+	// device is as in Event.
+	device netip.Addr
 }
 
-// withRedial notes where a peer that opened a connection listens itself, if that is at the address that it came from.
-func (s *Server) withRedial(f flow, contact sip.Uri) flow {
-	if at := socketOf(contact, f.Transport); f.Transport != udp && f.Local.IsValid() && at.Addr() == f.Remote.Addr() && s.guard.Check(at, at.Addr()) == nil {
-		f.Redial = at
-	}
-	return f
-}
-
-func (s *Server) handleRegister(r *incoming) {
-	user, ok := s.authenticate(r)
-	if !ok || !r.remember() {
-		return
-	}
-	if !strings.EqualFold(addressOf(r.To().Address).User, user) {
-		r.refuse(sip.StatusForbidden, "the To header must name the user that logs in")
-		return
-	}
-	s.expireBindings()
-	bindings := slices.Clone(s.bindings[user])
-	for _, contact := range contacts(r) {
-		seconds := leadingNumber(param(contact.Params, "expires"))
-		if seconds < 0 {
-			seconds = leadingNumber(value(r, "Expires"))
-		}
-		if seconds < 0 || seconds > longestBinding {
-			seconds = longestBinding
-		}
-		uri, source := contact.Address.String(), r.from.Remote.String()
-		if contact.Address.Wildcard && seconds != 0 || len(uri) > longestContact {
-			r.refuse(sip.StatusBadRequest, "the Contact is too long, or is * without Expires: 0")
-			return
-		}
-		// A phone that has restarted registers a new contact from its old address.
-		bindings = slices.DeleteFunc(bindings, func(b Registration) bool {
-			return contact.Address.Wildcard || b.Contact == uri ||
-				seconds > 0 && b.Source == source && len(r.GetHeaders("Via")) == 1 && hostPort(uriOf(b.Contact)) == hostPort(contact.Address)
-		})
-		if seconds > 0 {
-			bindings = append(bindings, Registration{
-				User: user, Contact: uri, Transport: r.from.Transport, Source: source, Listener: r.from.Local.String(),
-				Path: strings.Join(values(r, "Path"), "\n"), Agent: fmt.Sprintf("%.100s", mapping.Printable(value(r, "User-Agent"))),
-				Expires: time.Now().Add(time.Duration(seconds) * time.Second),
-			})
-		}
-	}
-	bindings = bindings[max(len(bindings)-maxContacts, 0):]
-	if len(s.bindings[user]) != len(bindings) {
-		s.log.Info("a phone's registrations have changed", "phone", user, "contacts", len(bindings), "source", r.from)
-	}
-	s.followPhone(user, bindings, r.from)
-	s.setBindings(user, bindings)
-	var headers []string
+func registrationsOf(bindings []binding) []Registration {
+	var list []Registration
 	for _, b := range bindings {
-		headers = append(headers, fmt.Sprintf("Contact: <%s>;expires=%.0f", b.Contact, time.Until(b.Expires).Seconds()))
+		list = append(list, b.Registration)
 	}
-	r.reply(sip.StatusOK, append(headers, "Date: "+time.Now().UTC().Format("Mon, 02 Jan 2006 15:04:05 GMT"))...)
+	return list
 }
 
-// followPhone moves a phone's calls to its new flow where their own has gone: a connection that is closed, or a port
-// that its NAT has replaced.
-func (s *Server) followPhone(user string, fresh []Registration, now flow) {
-	gone := func(was flow) bool {
-		if was.Transport != udp {
-			return was.Remote.Addr() == now.Remote.Addr() && !s.transport.connected(was)
+func (b binding) uri() syntax.URI { return syntax.URIOf(b.Contact) }
+
+// source is invalid if the store has damaged it, and the phone then cannot be reached.
+func (b binding) source() netip.AddrPort {
+	source, _ := netip.ParseAddrPort(b.Source)
+	return source
+}
+
+func (b binding) routes() []string {
+	if b.Path == "" {
+		return nil
+	}
+	return strings.Split(b.Path, "\n")
+}
+
+func (b binding) hasExpired() bool { return time.Now().After(b.Expires) }
+
+// addresses are those at which the phone is known to be.
+func (b binding) addresses() []netip.Addr {
+	return []netip.Addr{b.source().Addr(), b.uri().Socket(b.Transport).Addr()}
+}
+
+// registrar keeps the phones' contacts. It belongs to the loop.
+type registrar struct {
+	server    *Server
+	bindings  map[string][]binding // by user, the oldest first
+	addresses map[netip.Addr]int   // how many bindings have each
+}
+
+func newRegistrar(s *Server, stored []Registration) *registrar {
+	r := &registrar{server: s, bindings: map[string][]binding{}, addresses: map[netip.Addr]int{}}
+	for _, registration := range stored {
+		b := binding{Registration: registration}
+		r.bindings[b.User] = append(r.bindings[b.User], b)
+		r.count(b, +1)
+	}
+	return r
+}
+
+// count notes that a binding has come or gone.
+func (r *registrar) count(b binding, change int) {
+	r.server.metrics.registrations.Add(float64(change))
+	for _, ip := range b.addresses() {
+		r.addresses[ip] += change
+		if r.addresses[ip] == 0 {
+			delete(r.addresses, ip)
 		}
-		return slices.ContainsFunc(s.bindings[user], func(old Registration) bool {
-			return old.Source == was.Remote.String() &&
-				slices.ContainsFunc(fresh, func(b Registration) bool { return b.Contact == old.Contact && b.Source == now.Remote.String() })
-		})
-	}
-	for _, l := range s.legs {
-		if was := l.dialog.Flow; l.dialog.Peer.Phone == user && was.Transport == now.Transport && gone(was) {
-			l.dialog.Flow = now
-		}
 	}
 }
 
-func (s *Server) setBindings(user string, bindings []Registration) {
-	if s.bindings[user] = bindings; len(bindings) == 0 {
-		delete(s.bindings, user)
+func (r *registrar) hasPhoneAt(ip netip.Addr) bool { return r.addresses[ip] > 0 }
+
+// set replaces all of a phone's bindings, and reports them to be stored.
+func (r *registrar) set(user string, bindings []binding) {
+	for _, b := range r.bindings[user] {
+		r.count(b, -1)
 	}
-	s.config.Registered(user, slices.Clone(bindings))
-	s.countBindings()
+	for _, b := range bindings {
+		r.count(b, +1)
+	}
+	if len(bindings) == 0 {
+		delete(r.bindings, user)
+	} else {
+		r.bindings[user] = bindings
+	}
+	r.server.config.Registered(user, registrationsOf(bindings))
 }
 
-func (s *Server) countBindings() {
-	total := 0
-	for _, bindings := range s.bindings {
-		total += len(bindings)
+// remove drops those of a phone's bindings that match.
+func (r *registrar) remove(user string, match func(binding) bool) {
+	if slices.ContainsFunc(r.bindings[user], match) {
+		r.set(user, slices.DeleteFunc(slices.Clone(r.bindings[user]), match))
 	}
-	s.metrics.registrations.Set(float64(total))
 }
 
-func (s *Server) expireBindings() {
-	now := time.Now()
-	for user, bindings := range s.bindings {
-		if expired := func(b Registration) bool { return now.After(b.Expires) }; slices.ContainsFunc(bindings, expired) {
-			s.setBindings(user, slices.DeleteFunc(bindings, expired))
-		}
+// live returns a phone's bindings that have not expired.
+func (r *registrar) live(user string) []binding {
+	r.remove(user, binding.hasExpired)
+	return r.bindings[user]
+}
+
+func (r *registrar) expireAll() {
+	for user := range r.bindings {
+		r.remove(user, binding.hasExpired)
 	}
 }
 
 // dropUnknownPhones forgets the registrations of phones that are no longer configured.
-func (s *Server) dropUnknownPhones() {
-	for user := range s.bindings {
-		if phone, _ := s.phone(user); phone.User != user {
-			s.setBindings(user, nil)
+func (r *registrar) dropUnknownPhones() {
+	for user := range r.bindings {
+		if r.server.phones.named(user).User != user {
+			r.set(user, nil)
 		}
 	}
-	s.countBindings()
 }
 
-func (s *Server) keepPhonesReachable() {
-	for _, bindings := range s.bindings {
+// flowOf is the flow that a phone has registered on.
+func (r *registrar) flowOf(b binding) transport.Flow {
+	listener, _ := netip.ParseAddrPort(b.Listener) // without it, any listener will do
+	return r.server.withRedial(transport.Flow{Transport: b.Transport, Remote: b.source(), Local: listener}, b.uri())
+}
+
+// flowsTo lists the ways to a binding, the likeliest first. Some phones send from one port and listen on another.
+func (r *registrar) flowsTo(b binding) []transport.Flow {
+	registered := r.flowOf(b)
+	listening, differs := r.server.listeningPort(registered, b.uri())
+	switch {
+	case !differs || b.Path != "":
+		return []transport.Flow{registered}
+	case isPublic(registered.Remote.Addr()): // a phone behind NAT may know the NAT's address, and not its port
+		return []transport.Flow{registered, listening}
+	}
+	return []transport.Flow{listening, registered}
+}
+
+// keepPhonesReachable keeps the NATs in front of phones open.
+func (r *registrar) keepPhonesReachable() {
+	for _, bindings := range r.bindings {
 		for _, b := range bindings {
-			if f := s.flowOf(b); f.Transport == udp && socketOf(uriOf(b.Contact), udp) != f.Remote {
-				_ = s.transport.write(f, []byte("\r\n\r\n")) // the next one may do better
+			behindNAT := b.uri().Socket(transport.UDP) != b.source()
+			if b.Transport == transport.UDP && behindNAT {
+				r.server.transport.Ping(r.flowOf(b))
 			}
 		}
 	}

@@ -1,60 +1,49 @@
 package sipside
 
 import (
-	"errors"
-	"slices"
 	"strings"
 
 	"github.com/emiago/sipgo/sip"
 )
 
-// check finds what a request lacks to be handled at all.
-func check(r *sip.Request) error {
-	switch {
-	case r.Via() == nil || r.From() == nil || r.To() == nil || r.CallID() == nil || r.CSeq() == nil:
-		return errors.New("one of Via, From, To, Call-ID and CSeq is missing or cannot be read")
-	case r.CSeq().MethodName != r.Method:
-		return errors.New("CSeq names another method")
-	}
-	return nil
-}
+const (
+	allow     = "Allow: INVITE, ACK, CANCEL, BYE, OPTIONS, INFO, UPDATE, PRACK, REGISTER"
+	supported = "Supported: 100rel, timer"
+)
 
-func (s *Server) handleRequest(r *incoming, fault error) {
-	if fault != nil {
-		fault = errors.New("a header cannot be read, or the body is shorter than Content-Length")
-	} else {
-		fault = check(r.Request)
-	}
-	var key string
-	if fault == nil {
-		if key, fault = sip.ServerTxKeyMake(r.Request); fault != nil {
-			fault = errors.New("there is neither a branch nor a From tag")
-		}
-	}
-	if fault != nil {
-		s.metrics.refuse(refusedMalformed)
-		if r.Via() != nil && !r.IsAck() && s.admit(r) {
-			r.refuse(sip.StatusBadRequest, fault.Error())
-		}
+// handleRequest gives a request to its transaction or its dialog, or else treats it as a new one.
+func (s *Server) handleRequest(r *incoming) {
+	if t := s.servers[r.key()]; t != nil && t.covers(r) {
+		t.absorb(r)
 		return
 	}
-	known, leg := s.servers[key], s.legOf(r)
-	switch {
-	case known != nil && (!r.IsAck() || known.status >= 300):
-		known.absorb(r)
-	case r.IsCancel():
-		s.handleCancel(r, key)
-	case leg != nil && leg.detached: // the peer repeats it to the successor
-	case leg != nil:
-		leg.handleRequest(r)
-	case r.IsAck() || !s.admit(r):
-	case param(r.To().Params, "tag") != "" && r.Method != sip.REGISTER:
+	if r.Method == sip.CANCEL {
+		s.handleCancel(r)
+		return
+	}
+	if l := s.legOf(r); l != nil {
+		l.handleRequest(r)
+		return
+	}
+	if r.Method != sip.ACK && s.admit(r) {
+		s.handleNewRequest(r)
+	}
+}
+
+// handleNewRequest takes a request that belongs to no dialog which the gateway has.
+func (s *Server) handleNewRequest(r *incoming) {
+	if r.To.Tag() != "" && r.Method != sip.REGISTER {
 		r.reply(sip.StatusCallTransactionDoesNotExists)
-	case r.unsupported():
-	case r.IsInvite():
+		return
+	}
+	if r.refuseExtensions() {
+		return
+	}
+	switch {
+	case r.Method == sip.INVITE:
 		s.handleInvite(r)
 	case r.Method == sip.REGISTER:
-		s.handleRegister(r)
+		s.registrar.handleRegister(r)
 	case r.Method == sip.OPTIONS && s.draining:
 		r.reply(sip.StatusServiceUnavailable)
 	default:
@@ -63,9 +52,8 @@ func (s *Server) handleRequest(r *incoming, fault error) {
 }
 
 // handleCancel takes a CANCEL only from where the INVITE came.
-func (s *Server) handleCancel(r *incoming, key string) {
-	at := strings.LastIndex(key, sip.TxSeperator+string(sip.CANCEL))
-	invite := s.servers[key[:at]+strings.Replace(key[at:], string(sip.CANCEL), string(sip.INVITE), 1)]
+func (s *Server) handleCancel(r *incoming) {
+	invite := s.servers[r.keyAs(sip.INVITE)]
 	if invite == nil || invite.request.from.Remote.Addr() != r.from.Remote.Addr() {
 		if s.admit(r) {
 			r.reply(sip.StatusCallTransactionDoesNotExists)
@@ -75,20 +63,33 @@ func (s *Server) handleCancel(r *incoming, key string) {
 	r.tag = invite.request.tag
 	r.reply(sip.StatusOK)
 	if invite.status < 200 && invite.onCancel != nil {
-		invite.elsewhere = slices.Contains(tokens(r, "Reason"), "cause=200")
-		invite.onCancel()
+		invite.onCancel(r)
 	}
 }
 
-// unsupported refuses a request that requires an extension which the gateway lacks.
-func (r *incoming) unsupported() bool {
-	unknown := slices.DeleteFunc(tokens(r, "Require"), func(option string) bool {
-		return option == "100rel" || option == "timer" || option == "path" && r.Method == sip.REGISTER
-	})
-	if len(unknown) > 0 {
-		r.reply(sip.StatusBadExtension, "Unsupported: "+strings.Join(unknown, ", "))
+// refuseExtensions refuses a request that requires an extension which the gateway lacks, and reports whether it has.
+func (r *incoming) refuseExtensions() bool {
+	var unknown []string
+	for _, option := range r.Tokens("Require") {
+		if !supports(r.Method, option) {
+			unknown = append(unknown, option)
+		}
 	}
-	return len(unknown) > 0
+	if len(unknown) == 0 {
+		return false
+	}
+	r.reply(sip.StatusBadExtension, "Unsupported: "+strings.Join(unknown, ", "))
+	return true
+}
+
+func supports(method sip.RequestMethod, option string) bool {
+	switch option {
+	case "100rel", "timer":
+		return true
+	case "path":
+		return method == sip.REGISTER
+	}
+	return false
 }
 
 // replyToOther answers OPTIONS alike for every user, and refuses the methods that have no place.

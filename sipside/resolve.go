@@ -1,146 +1,77 @@
 package sipside
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/emiago/sipgo/sip"
-	"github.com/miekg/dns"
+	"jinglesip/sipside/internal/locate"
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
-const (
-	lookupTimeout = 8 * time.Second
-	maxHops       = 8
-)
+const lookupTimeout = 8 * time.Second
 
-// resolver finds the servers of a URI by RFC 3263.
-type resolver struct {
-	names  *net.Resolver
-	server netip.AddrPort // invalid for the system's
-}
+// lookupFunc is locate.Resolver.Lookup.
+type lookupFunc func(context.Context, syntax.URI) ([]transport.Flow, error)
 
-func newResolver(server netip.AddrPort) resolver {
-	if !server.IsValid() {
-		return resolver{names: net.DefaultResolver}
-	}
-	return resolver{server: server, names: &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, network, server.String())
-	}}}
-}
+// resolved gets the flows to try, in order, or says why there are none. It is called on the loop.
+type resolved func([]transport.Flow, error)
 
-// resolve calls back on the loop with the flows to try, in order. Only a host that the operator has named may be on
-// this machine's loopback.
-func (s *Server) resolve(uri sip.Uri, configured bool, then func([]flow, error)) {
-	finish := func(flows []flow, err error) {
-		flows = slices.DeleteFunc(flows, func(f flow) bool {
-			var source netip.Addr
-			if configured {
-				source = f.Remote.Addr()
-			}
-			refusal := s.guard.Check(f.Remote, source)
-			if refusal != nil {
-				err = fmt.Errorf("%s may not be called: %w", f.Remote, refusal)
-			}
-			return refusal != nil
-		})
-		if len(flows) > 0 {
-			err = nil
-		}
-		s.loop.Post(func() { then(flows[:min(len(flows), maxHops)], err) })
-	}
-	transport := cmp.Or(transportOf(uri), udp)
-	if at := socketOf(uri, transport); at.IsValid() {
-		finish([]flow{{Transport: transport, Remote: at}}, nil)
+// lookUp finds the servers of a URI off the loop. It never calls back before it returns.
+func (s *Server) lookUp(uri syntax.URI, timeout time.Duration, then resolved) {
+	if flow, ok := locate.Literal(uri); ok {
+		s.loop.Post(func() { then([]transport.Flow{flow}, nil) })
 		return
 	}
 	s.lookups.Go(func() {
-		ctx, cancel := context.WithTimeout(s.ctx, lookupTimeout)
+		ctx, cancel := context.WithTimeout(s.lookupContext, timeout)
 		defer cancel()
-		finish(s.resolver.lookup(ctx, uri))
+		flows, err := s.lookup(ctx, uri)
+		s.loop.Post(func() { then(flows, err) })
 	})
 }
 
-type service struct{ transport, name string }
-
-func (r resolver) lookup(ctx context.Context, uri sip.Uri) (flows []flow, err error) {
-	host, transport := hostOf(uri), transportOf(uri)
-	if uri.Port == 0 {
-		for _, service := range r.services(ctx, host, transport) {
-			_, records, _ := r.names.LookupSRV(ctx, "", "", service.name) // in order of priority and weight
-			for _, record := range records[:min(len(records), maxHops)] {
-				found, _ := r.addresses(ctx, record.Target, record.Port, service.transport, host)
-				flows = append(flows, found...)
+// resolve is lookUp without the servers that the gateway may not call. Only a host that the operator has named may be
+// on this machine's loopback.
+func (s *Server) resolve(uri syntax.URI, namedByOperator bool, then resolved) {
+	s.lookUp(uri, lookupTimeout, func(found []transport.Flow, err error) {
+		var allowed []transport.Flow
+		for _, f := range found {
+			var namedBy netip.Addr
+			if namedByOperator {
+				namedBy = f.Remote.Addr()
+			}
+			if refusal := s.guard.Check(f.Remote, namedBy); refusal != nil {
+				err = fmt.Errorf("%s may not be called: %w", f.Remote, refusal)
+			} else {
+				allowed = append(allowed, f)
 			}
 		}
-	}
-	if len(flows) > 0 {
-		return flows, nil
-	}
-	transport = cmp.Or(transport, udp)
-	return r.addresses(ctx, host, socketOf(uri, transport).Port(), transport, host)
-}
-
-func (r resolver) addresses(ctx context.Context, host string, port uint16, transport, domain string) (flows []flow, err error) {
-	ips, err := r.names.LookupNetIP(ctx, "ip", host)
-	if err != nil {
-		return nil, fmt.Errorf("the name %s cannot be looked up", host)
-	}
-	for _, ip := range ips {
-		f := flow{Transport: transport, Remote: netip.AddrPortFrom(ip.Unmap(), port)}
-		if transport == tlsOverTCP {
-			f.Name = domain // the certificate is for the SIP domain, not the server that DNS gave (RFC 5922)
+		if len(allowed) == 0 {
+			then(nil, err)
+			return
 		}
-		flows = append(flows, f)
-	}
-	return flows, nil
-}
-
-// services lists the SRV names to ask for: those that NAPTR gives, or else the usual ones.
-func (r resolver) services(ctx context.Context, host, transport string) (list []service) {
-	usual := []service{{udp, "_sip._udp." + host}, {tcp, "_sip._tcp." + host}, {tlsOverTCP, "_sips._tcp." + host}}
-	if transport != "" {
-		return slices.DeleteFunc(usual, func(s service) bool { return s.transport != transport })
-	}
-	transports := map[string]string{"SIP+D2U": udp, "SIP+D2T": tcp, "SIPS+D2T": tlsOverTCP}
-	for _, record := range r.naptr(ctx, host) {
-		if transport, known := transports[strings.ToUpper(record.Service)]; known && strings.EqualFold(record.Flags, "s") && len(list) < maxHops {
-			list = append(list, service{transport, record.Replacement})
-		}
-	}
-	if len(list) == 0 {
-		return usual
-	}
-	return list
-}
-
-// naptr asks a name server itself, since Go's resolver lacks the type.
-func (r resolver) naptr(ctx context.Context, host string) (records []*dns.NAPTR) {
-	server := r.server.String()
-	if !r.server.IsValid() {
-		config, err := dns.ClientConfigFromFile("/etc/resolv.conf")
-		if err != nil || len(config.Servers) == 0 {
-			return nil
-		}
-		server = net.JoinHostPort(config.Servers[0], config.Port)
-	}
-	question := new(dns.Msg).SetQuestion(dns.Fqdn(host), dns.TypeNAPTR).SetEdns0(1232, false)
-	reply, _, err := (&dns.Client{Timeout: time.Second}).ExchangeContext(ctx, question, server)
-	if err != nil {
-		return nil
-	}
-	for _, answer := range reply.Answer {
-		if record, ok := answer.(*dns.NAPTR); ok {
-			records = append(records, record)
-		}
-	}
-	slices.SortStableFunc(records, func(a, b *dns.NAPTR) int {
-		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference))
+		then(allowed[:min(len(allowed), locate.MaxServers)], nil)
 	})
-	return records
+}
+
+// resolveDialled finds a host that a user has dialled. A name in DNS must not get around the rules of a trunk or a phone.
+func (s *Server) resolveDialled(uri syntax.URI, then resolved) {
+	_, isAddress := locate.Literal(uri) // an address can be dialled only if the operator has listed it
+	s.resolve(uri, isAddress, func(flows []transport.Flow, err error) {
+		if !isAddress && slices.ContainsFunc(flows, s.leadsToPeer) {
+			then(nil, fmt.Errorf("%s leads to a trunk or a phone, which can be dialled only by its own name", uri.Host()))
+			return
+		}
+		then(flows, err)
+	})
+}
+
+func (s *Server) leadsToPeer(f transport.Flow) bool {
+	ip := f.Remote.Addr()
+	isAt := func(t *trunk) bool { return t.owns(ip) || slices.Contains(t.seenAt, ip) }
+	return s.registrar.hasPhoneAt(ip) || s.findTrunk(isAt) != nil
 }

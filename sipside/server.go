@@ -1,7 +1,8 @@
 // Package sipside is the gateway's SIP user agent: it takes and places calls, registers phones, and talks to trunks.
 //
-// It uses sipgo's parser and transaction state machines, on sockets of its own. One goroutine owns all its state, so
-// messages are handled in the order of their arrival, and only a method that takes a context waits for the network.
+// It uses sipgo's messages and transaction state machines, on sockets of its own. One goroutine, the loop, owns all
+// its state, so messages are handled in the order of their arrival. Nothing on the loop waits for the network: names
+// are looked up and connections are served on goroutines of their own. Only a method that takes a context waits for a peer.
 package sipside
 
 import (
@@ -9,80 +10,115 @@ import (
 	"log/slog"
 	"net/netip"
 	"sync"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
+	"golang.org/x/time/rate"
 
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/internal/base/netguard"
+	"jinglesip/sipside/internal/auth"
+	"jinglesip/sipside/internal/locate"
+	"jinglesip/sipside/internal/transport"
 )
+
+// keepAliveInterval is below the 30 s after which many NATs forget a flow.
+const keepAliveInterval = 25 * time.Second
 
 // Server is safe for concurrent use.
 type Server struct {
 	config    Config
 	log       *slog.Logger
+	faultLog  *rate.Limiter // see logFault
 	loop      *mailbox.Loop
-	transport *transport
-	resolver  resolver
-	guard     netguard.Guard
+	transport *transport.Layer
 	metrics   *metrics
 
-	ctx     context.Context // of look-ups
-	cancel  context.CancelFunc
-	lookups sync.WaitGroup
+	lookup        lookupFunc
+	lookupContext context.Context
+	cancelLookups context.CancelFunc
+	lookups       sync.WaitGroup
 
-	// The loop's own.
-	peers    Peers
-	clients  map[string]*clientTransaction
-	servers  map[string]*serverTransaction
-	legs     map[string]*Leg // by local tag
-	invites  map[string]*Leg // that are being set up, by inviteKey
-	bindings map[string][]Registration
-	trunks   []*trunk
-	auth     authenticator
-	sources  sources
-	sweeper  mailbox.Timer
-	idle     []chan struct{} // see Flush
-	draining bool
-	minTimer int // the shortest session interval in seconds
+	// The rest belongs to the loop.
+	addresses []netip.Addr
+	guard     netguard.Guard
+	clients   map[clientKey]*clientTransaction
+	servers   map[serverKey]*serverTransaction
+	legs      map[string]*Leg    // by local tag
+	invites   map[inviteKey]*Leg // those that are being set up
+	phones    phoneBook
+	registrar *registrar
+	trunks    []*trunk
+	nonces    *auth.Nonces
+	sources   sources
+	sweeper   mailbox.Timer
+	draining  bool
+	locating  int             // look-ups for which a dialog's requests wait
+	flushes   []chan struct{} // closed when the server is idle
 }
 
-// Listen binds the listeners and starts to serve.
+// Listen binds the listeners. Messages wait in the sockets until Serve.
 func Listen(config Config) (*Server, error) {
+	return listen(config, transport.System{Floating: config.Floating}, locate.New(config.DNS).Lookup)
+}
+
+func listen(config Config, network transport.Network, lookup lookupFunc) (*Server, error) {
 	s := &Server{
-		config: config, log: config.Logger, resolver: newResolver(config.DNS), metrics: newMetrics(config.Metrics),
-		clients: map[string]*clientTransaction{}, servers: map[string]*serverTransaction{},
-		legs: map[string]*Leg{}, invites: map[string]*Leg{}, bindings: map[string][]Registration{},
-		auth: newAuthenticator(), sources: newSources(config.Limits), minTimer: minSessionInterval,
+		config:   config,
+		log:      config.Logger,
+		faultLog: rate.NewLimiter(faultsLoggedPerSecond, faultsLoggedAtOnce),
+		metrics:  newMetrics(config.Metrics),
+		lookup:   lookup,
+		clients:  map[clientKey]*clientTransaction{},
+		servers:  map[serverKey]*serverTransaction{},
+		legs:     map[string]*Leg{},
+		invites:  map[inviteKey]*Leg{},
+		nonces:   auth.NewNonces(),
+		sources:  newSources(config.Limits),
 	}
-	s.transport = newTransport(s)
-	if err := s.transport.listen(); err != nil {
-		s.transport.close()
+	s.loop = mailbox.Start(s.logPanic)
+	if err := s.bind(network); err != nil {
+		s.loop.Stop()
 		return nil, err
 	}
-	own := []netguard.Ports{{IP: netip.IPv4Unspecified(), First: config.MediaPorts[0], Last: config.MediaPorts[1]}}
-	for _, l := range s.transport.listeners {
-		own = append(own, netguard.Ports{IP: l.Address.Addr(), First: l.Address.Port(), Last: l.Address.Port()})
-	}
-	s.guard = netguard.New(config.Addresses, own)
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.loop = mailbox.Start(func(stack string) { s.log.Error("a fault in the SIP side; please report it", "stack", stack) })
+	s.lookupContext, s.cancelLookups = context.WithCancel(context.Background())
 	s.loop.Wait(func() {
-		for _, r := range config.Registrations {
-			s.bindings[r.User] = append(s.bindings[r.User], r)
-		}
+		s.setAddresses(config.Addresses)
+		s.registrar = newRegistrar(s, config.Registrations)
 		s.setPeers(config.Peers)
 		s.sweep()
 	})
 	return s, nil
 }
 
+func (s *Server) logPanic(stack string) {
+	s.log.Error("a fault in the SIP side; please report it", "stack", stack)
+}
+
+func (s *Server) bind(network transport.Network) (err error) {
+	config := transport.Config{
+		Network:      network,
+		MaxPerSource: s.config.Limits.Connections,
+		Connections:  s.metrics.connections,
+		Receive:      s.receive,
+		Refused:      s.connectionRefused,
+		Lost:         s.connectionLost,
+		Loop:         s.loop,
+	}
+	for _, l := range s.config.Listen {
+		config.Listen = append(config.Listen, transport.Listener(l))
+	}
+	s.transport, err = transport.Listen(config)
+	return err
+}
+
 // Serve starts to read. Until then messages wait in the sockets, so that dialogs can be resumed first.
-func (s *Server) Serve() { s.transport.serve() }
+func (s *Server) Serve() { s.transport.Serve() }
 
 // Listeners are the bound listeners, with the ports that the system chose for port 0.
 func (s *Server) Listeners() (list []Listener) {
-	for _, l := range s.transport.listeners {
-		list = append(list, l.Listener)
+	for _, l := range s.transport.Listeners() {
+		list = append(list, Listener(l))
 	}
 	return list
 }
@@ -91,53 +127,32 @@ func (s *Server) Listeners() (list []Listener) {
 func (s *Server) SetPeers(peers Peers) { s.loop.Wait(func() { s.setPeers(peers) }) }
 
 func (s *Server) setPeers(peers Peers) {
-	s.peers = peers
-	s.transport.peers.Store(&peers)
-	s.setTrunks(peers.Trunks)
-	s.dropUnknownPhones()
-}
-
-// SetAddresses replaces Config.Addresses when the public address has changed, and has the trunks register again.
-// Config.AddressFor must already give the new address.
-func (s *Server) SetAddresses(addresses []netip.Addr) {
-	s.loop.Post(func() {
-		s.config.Addresses = addresses
-		for _, t := range s.trunks {
-			if t.Register {
-				t.register()
-			}
-		}
-	})
-}
-
-func (s *Server) addressFor(peer netip.Addr) netip.Addr {
-	if s.config.AddressFor != nil {
-		if ip := s.config.AddressFor(peer); ip.IsValid() {
-			return ip
-		}
+	policy := transport.Policy{Certificate: peers.Certificate, Roots: peers.Roots}
+	for _, t := range peers.Trunks {
+		policy.Trusted = append(policy.Trusted, t.Trust...)
 	}
-	return netguard.SameFamily(s.config.Addresses, peer)
+	s.transport.SetPolicy(policy)
+	s.phones = newPhoneBook(peers.Phones)
+	s.registrar.dropUnknownPhones()
+	s.setTrunks(peers.Trunks)
 }
 
 // SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
 func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }
 
-// sweep forgets what has expired, and keeps the ways through NATs open.
+// sweep forgets what has expired, and keeps the ways to phones open.
 func (s *Server) sweep() {
-	s.auth.expire()
-	s.expireBindings()
-	s.keepPhonesReachable()
-	for _, t := range s.trunks {
-		t.keepRegistered()
-	}
-	s.sweeper.Set(s.loop, natKeepInterval, s.sweep)
+	s.nonces.Expire()
+	s.registrar.expireAll()
+	s.registrar.keepPhonesReachable()
+	s.sweeper.Set(s.loop, keepAliveInterval, s.sweep)
 }
 
 // Flush waits until every call's last request has been answered, or the context ends.
 func (s *Server) Flush(ctx context.Context) {
 	idle := make(chan struct{})
 	s.loop.Post(func() {
-		s.idle = append(s.idle, idle)
+		s.flushes = append(s.flushes, idle)
 		s.checkIdle()
 	})
 	select {
@@ -146,29 +161,35 @@ func (s *Server) Flush(ctx context.Context) {
 	}
 }
 
+// checkIdle lets Flush return if it may.
 func (s *Server) checkIdle() {
-	if len(s.idle) == 0 {
+	if len(s.flushes) == 0 || !s.isIdle() {
 		return
 	}
+	for _, idle := range s.flushes {
+		close(idle)
+	}
+	s.flushes = nil
+}
+
+func (s *Server) isIdle() bool {
 	for _, l := range s.legs {
-		if !l.detached {
-			return
+		if l.phase != phaseDetached {
+			return false
 		}
 	}
 	for _, t := range s.clients {
-		if !t.final && t.request.Method != sip.OPTIONS && t.request.Method != sip.REGISTER {
-			return
+		belongsToCall := t.request.Method != sip.OPTIONS && t.request.Method != sip.REGISTER
+		if belongsToCall && t.isOpen() {
+			return false
 		}
 	}
-	for _, idle := range s.idle {
-		close(idle)
-	}
-	s.idle = nil
+	return s.locating == 0
 }
 
 // Close stops at once, and says nothing to the peers.
 func (s *Server) Close() {
-	s.cancel()
+	s.cancelLookups()
 	s.loop.Wait(func() {
 		s.sweeper.Stop()
 		for _, t := range s.trunks {
@@ -180,11 +201,11 @@ func (s *Server) Close() {
 	})
 	s.loop.Stop()
 	for _, t := range s.clients {
-		t.tx.Terminate()
+		t.machine.Terminate()
 	}
 	for _, t := range s.servers {
-		t.tx.Terminate()
+		t.machine.Terminate()
 	}
-	s.transport.close()
+	s.transport.Close()
 	s.lookups.Wait()
 }

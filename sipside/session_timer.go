@@ -2,91 +2,120 @@ package sipside
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
+
+	"jinglesip/sipside/internal/syntax"
 )
 
 // The gateway asks for no session timer (RFC 4028) itself, since it watches the media. It keeps those that peers ask for.
 const (
-	minSessionInterval     = 90
+	minSessionInterval     = 90 // seconds
 	statusIntervalTooSmall = 422
 )
 
-func sessionExpires(m sip.Message) (seconds int, refresher string) {
-	header := strings.ToLower(strings.ReplaceAll(value(m, "Session-Expires", "x"), " ", ""))
-	_, refresher, _ = strings.Cut(header, ";refresher=")
-	refresher, _, _ = strings.Cut(refresher, ";")
-	return max(leadingNumber(header), 0), refresher
+// The refresher is named by its role in the transaction that sets the timer.
+const (
+	refresherClient = "uac"
+	refresherServer = "uas"
+)
+
+// sessionExpires gives zero seconds for a message that sets no timer.
+func sessionExpires(m *syntax.Message) (seconds int, refresher string) {
+	value, params := syntax.CutParams(m.Value("Session-Expires"))
+	seconds, _ = syntax.Number(value)
+	return seconds, strings.ToLower(params["refresher"])
+}
+
+func sessionExpiresHeader(seconds int, refresher string) string {
+	return fmt.Sprintf("Session-Expires: %d;refresher=%s", seconds, refresher)
 }
 
 func (r *incoming) supportsTimer() bool {
-	return slices.Contains(tokens(r, "Supported", "k", "Require"), "timer")
+	return r.HasToken("Supported", "timer") || r.HasToken("Require", "timer")
 }
 
-func (r *incoming) intervalTooSmall() bool {
-	seconds, _ := sessionExpires(r)
-	small := seconds > 0 && seconds < r.server.minTimer && r.supportsTimer()
-	if small {
-		r.reply(statusIntervalTooSmall, fmt.Sprint("Min-SE: ", r.server.minTimer))
+// intervalIsTooSmall is false for a peer that would not understand the refusal.
+func (r *incoming) intervalIsTooSmall() bool {
+	seconds, _ := sessionExpires(r.Message)
+	return seconds > 0 && seconds < minSessionInterval && r.supportsTimer()
+}
+
+// setSessionTimer restarts the timer, or with zero seconds stops it.
+func (l *Leg) setSessionTimer(seconds int, gatewayRefreshes bool) {
+	l.dialog.Interval = 0
+	if seconds > 0 {
+		l.dialog.Interval = max(seconds, minSessionInterval)
+		l.dialog.Refresher = gatewayRefreshes
 	}
-	return small
+	l.startSessionTimer()
 }
 
 // acceptSessionTimer restarts the timer for a request, and returns the headers of its 2xx.
-func (l *Leg) acceptSessionTimer(r *incoming) (headers []string) {
-	if !l.up && !r.IsInvite() {
+func (l *Leg) acceptSessionTimer(r *incoming) []string {
+	if !l.isUp() {
 		return nil
 	}
-	d := &l.dialog
-	seconds, refresher := sessionExpires(r)
-	if d.Interval = 0; seconds > 0 {
-		d.Interval, d.Refresher = max(seconds, l.server.minTimer), refresher == "uas" || !r.supportsTimer()
-		headers = []string{fmt.Sprintf("Session-Expires: %d;refresher=%s", d.Interval, map[bool]string{true: "uas", false: "uac"}[d.Refresher])}
-		if r.supportsTimer() {
-			headers = append(headers, "Require: timer")
-		}
+	seconds, refresher := sessionExpires(r.Message)
+	if refresher != refresherServer && r.supportsTimer() {
+		refresher = refresherClient
+	} else {
+		refresher = refresherServer
 	}
-	l.startSessionTimer()
+	l.setSessionTimer(seconds, refresher == refresherServer)
+	if seconds == 0 {
+		return nil
+	}
+	headers := []string{sessionExpiresHeader(l.dialog.Interval, refresher)}
+	if r.supportsTimer() {
+		headers = append(headers, "Require: timer")
+	}
 	return headers
 }
 
-func (l *Leg) sessionTimerRequest() []string {
-	if d := &l.dialog; d.Interval > 0 {
-		return []string{fmt.Sprintf("Session-Expires: %d;refresher=%s", d.Interval, map[bool]string{true: "uac", false: "uas"}[d.Refresher])}
-	}
-	return nil
+// takeSessionTimer restarts the timer for the 2xx to a request of the gateway's.
+func (l *Leg) takeSessionTimer(response *syntax.Message) {
+	seconds, refresher := sessionExpires(response)
+	l.setSessionTimer(seconds, refresher != refresherServer)
 }
 
-// takeSessionTimer restarts the timer for a 2xx.
-func (l *Leg) takeSessionTimer(r *sip.Response) {
-	seconds, refresher := sessionExpires(r)
-	if l.dialog.Interval = 0; seconds > 0 {
-		l.dialog.Interval, l.dialog.Refresher = max(seconds, l.server.minTimer), refresher != "uas"
+// sessionTimerHeaders keep the timer as it is in a request of the gateway's.
+func (d *dialog) sessionTimerHeaders() []string {
+	switch {
+	case d.Interval == 0:
+		return nil
+	case d.Refresher:
+		return []string{sessionExpiresHeader(d.Interval, refresherClient)}
 	}
-	l.startSessionTimer()
+	return []string{sessionExpiresHeader(d.Interval, refresherServer)}
 }
 
 // raiseInterval reports whether the outcome is a 422 that a longer interval would satisfy, and takes that interval.
-func (l *Leg) raiseInterval(o outcome) bool {
-	if o.status != statusIntervalTooSmall || leadingNumber(value(o.response, "Min-SE")) <= l.dialog.Interval {
+func (d *dialog) raiseInterval(o outcome) bool {
+	if o.status != statusIntervalTooSmall {
 		return false
 	}
-	l.dialog.Interval, l.dialog.Refresher = leadingNumber(value(o.response, "Min-SE")), true
+	minimum, _ := o.response.Number("Min-SE")
+	if minimum <= d.Interval {
+		return false
+	}
+	d.Interval = minimum
+	d.Refresher = true
 	return true
 }
 
+// startSessionTimer follows RFC 4028, section 10.
 func (l *Leg) startSessionTimer() {
-	l.refresh.Stop()
 	interval := time.Duration(l.dialog.Interval) * time.Second
 	switch {
-	case !l.up || interval == 0:
+	case !l.isUp() || interval == 0:
+		l.sessionTimer.Stop()
 	case l.dialog.Refresher:
-		l.refresh.Set(l.server.loop, interval/2, l.refreshSession)
+		l.sessionTimer.Set(l.server.loop, interval/2, l.refreshSession)
 	default:
-		l.refresh.Set(l.server.loop, interval-min(32*time.Second, interval/3), func() {
+		l.sessionTimer.Set(l.server.loop, interval-min(transactionTimeout, interval/3), func() {
 			l.fail(sip.StatusRequestTimeout, "the SIP peer did not refresh its session timer")
 		})
 	}
@@ -94,23 +123,30 @@ func (l *Leg) startSessionTimer() {
 
 // refreshSession tries again after a refusal, until the peer's own timer ends the call.
 func (l *Leg) refreshSession() {
+	const triesPerInterval = 8
 	d := &l.dialog
-	l.refresh.Set(l.server.loop, time.Duration(d.Interval)*time.Second/8, l.refreshSession)
-	if !d.Update {
-		if !l.offering && l.pending == nil && d.Description != nil {
-			l.offer(*d.Description)
-		}
-		return
+	l.sessionTimer.Set(l.server.loop, time.Duration(d.Interval)*time.Second/triesPerInterval, l.refreshSession)
+	switch {
+	case d.Update:
+		l.refreshByUpdate()
+	case l.negotiation.state == stable && d.Description != nil:
+		l.offer(*d.Description)
 	}
-	update := d.draft(sip.UPDATE)
-	update.headers = append(append(update.headers, l.server.capabilities(d.Flow, d)...), l.sessionTimerRequest()...)
-	l.server.askInDialog(d, update, func(_ draft, o outcome) {
+}
+
+func (l *Leg) refreshByUpdate() {
+	s := l.server
+	d := &l.dialog
+	update := d.request(sip.UPDATE).With(s.capabilities(d, d.nextHop())...).With(d.sessionTimerHeaders()...)
+	s.askInDialog(d, update, func(_ syntax.Request, o outcome) {
+		l.endIfGone(o)
 		switch {
-		case l.endIfGone(o) || l.ended:
-		case o.status < 300:
+		case !l.isLive() || o.response == nil:
+		case o.isSuccess():
 			l.takeSessionTimer(o.response)
-		case o.response != nil && !l.raiseInterval(o):
-			d.Update = false
+		case d.raiseInterval(o):
+		default:
+			d.Update = false // the next try is a re-INVITE
 		}
 	})
 }

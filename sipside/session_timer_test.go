@@ -1,34 +1,45 @@
 package sipside
 
-import "testing"
+import (
+	"testing"
+	"time"
+)
 
 func TestSessionEndsWhenThePeerStopsRefreshing(t *testing.T) {
-	s := newRig(t)
-	d := s.trunk.Dial(t, "sip:alice@gateway.test")
-	expectHeader(t, d.Ask("INVITE", s.session.SDP(), "Supported: timer", "Session-Expires: 900;refresher=uac"), "Session-Expires", "900;refresher=uac")
-	expectHeader(t, d.Ask("UPDATE", "", "Supported: timer", "Session-Expires: 1;refresher=uac"), "Require", "timer")
-	expectHeader(t, d.Accept("BYE", ""), "Reason", "did not refresh")
-	s.events.Take(t, "the end", func(e Event) bool { return e.Type == Ended && e.Status == 408 })
+	simulate(t, func(t *testing.T, s *rig) {
+		d := s.trunk.Dial(t, aliceURI)
+		expectHeader(t, d.Ask("INVITE", s.sdp, "Supported: timer", "Session-Expires: 89"), "Min-SE", "90")
+		expectHeader(t, d.Ask("INVITE", s.sdp, "k: timer", "x: 900 ; Refresher = UAC"), "Session-Expires", "900;refresher=uac")
+		expectHeader(t, d.Ask("UPDATE", "", "Supported: timer", "Session-Expires: 90;refresher=uac"), "Require", "timer")
+		time.Sleep(59 * time.Second)
+		expectNone(t, d.Inbox, "BYE")
+		expectHeader(t, d.Accept("BYE", ""), "Reason", "did not refresh")
+		expectEqual(t, "the status", s.expectEvent(Ended).Status, 408)
+	})
 }
 
 func TestGatewayRefreshesByUpdateAndRaisesTheInterval(t *testing.T) {
-	s := newRig(t)
-	d := s.trunk.Dial(t, "sip:alice@gateway.test")
-	expectHeader(t, d.Ask("INVITE", s.session.SDP(), "Session-Expires: 1", "Allow: INVITE, UPDATE, BYE"), "Session-Expires", "1;refresher=uas")
-	expectHeader(t, d.Accept("UPDATE", "", "Session-Expires: 1;refresher=uac"), "Session-Expires", "1;refresher=uac")
-	d.Reply(d.Expect("UPDATE"), "422 Session Interval Too Small", "", "Min-SE: 2")
-	d.Reply(d.Expect("UPDATE.*Session-Expires: 2"), "481 Call Does Not Exist", "")
-	s.events.Take(t, "the end", func(e Event) bool { return e.Type == Ended })
+	simulate(t, func(t *testing.T, s *rig) {
+		d := s.trunk.Dial(t, aliceURI)
+		expectHeader(t, d.Ask("INVITE", s.sdp, "Session-Expires: 90", "Allow: INVITE, UPDATE, BYE"), "Session-Expires", "90;refresher=uas")
+		time.Sleep(45 * time.Second)
+		expectHeader(t, d.Accept("UPDATE", "", "Session-Expires: 90;refresher=uac"), "Session-Expires", "90;refresher=uac")
+		time.Sleep(45 * time.Second)
+		d.Reply(d.Expect("UPDATE"), "422 Session Interval Too Small", "", "Min-SE: 120")
+		d.Reply(d.Expect("UPDATE.*Session-Expires: 120"), "481 Call Does Not Exist", "")
+		expectText(t, s.expectEvent(Ended).Text, "481")
+	})
 }
 
 func TestGatewayRefreshesByAnUnchangedInvite(t *testing.T) {
-	s := newRig(t)
-	_, d := s.callTrunk(t, "200")
-	d.Reply(d.Invite, "200 OK", s.session.SDP(), "Session-Expires: 1;refresher=uac", "Require: timer")
-	d.Expect("ACK")
-	for range 2 {
-		if refresh := d.Accept("INVITE", s.session.SDP(), "Session-Expires: 1;refresher=uac"); refresh.Body() != d.Invite.Body() {
-			t.Errorf("the refresh changes the description:\n%s\n%s", d.Invite.Body(), refresh.Body())
+	simulate(t, func(t *testing.T, s *rig) {
+		_, d := s.callTrunk("200")
+		d.Reply(d.Invite, "200 OK", s.sdp, "Session-Expires: 90;refresher=uac", "Require: timer")
+		d.Expect("ACK")
+		for range 2 {
+			time.Sleep(45 * time.Second)
+			refresh := d.Accept("INVITE", s.sdp, "Session-Expires: 90;refresher=uac")
+			expectEqual(t, "the description", refresh.Body(), d.Invite.Body())
 		}
-	}
+	})
 }

@@ -3,12 +3,13 @@ package sipside
 import (
 	"fmt"
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
+
+	"jinglesip/sipside/internal/transport"
 )
 
 const (
@@ -32,13 +33,18 @@ type requestMeter struct {
 func newSources(limits Limits) sources {
 	requests, _ := simplelru.NewLRU[netip.Prefix, *requestMeter](maxSources, nil) // the size is positive
 	logins, _ := simplelru.NewLRU[guesser, *rate.Limiter](maxSources, nil)
-	return sources{limits, requests, logins}
+	return sources{limits: limits, requests: requests, logins: logins}
 }
 
-// sourceOf counts an IPv6 network as one source, since each host has a whole one to choose from.
-func sourceOf(ip netip.Addr) netip.Prefix {
-	prefix, _ := ip.Prefix(min(ip.BitLen(), 64)) // the length is valid
-	return prefix
+func (s *sources) meterOf(source netip.Prefix) *requestMeter {
+	const burstSeconds = 4
+	meter, known := s.requests.Get(source)
+	if !known {
+		perSecond := s.limits.RequestsPerSecond
+		meter = &requestMeter{allowed: rate.NewLimiter(rate.Limit(perSecond), burstSeconds*perSecond)}
+		s.requests.Add(source, meter)
+	}
+	return meter
 }
 
 // admit reports whether a request outside a call is within its source's rate. One in a second of those that are not
@@ -48,12 +54,7 @@ func (s *Server) admit(r *incoming) bool {
 	if s.trunkAt(ip) != nil {
 		return true
 	}
-	meter, known := s.sources.requests.Get(sourceOf(ip))
-	if !known {
-		perSecond := s.sources.limits.RequestsPerSecond
-		meter = &requestMeter{allowed: rate.NewLimiter(rate.Limit(perSecond), 4*perSecond)}
-		s.sources.requests.Add(sourceOf(ip), meter)
-	}
+	meter := s.sources.meterOf(transport.SourceOf(ip))
 	if meter.allowed.Allow() {
 		return true
 	}
@@ -73,9 +74,9 @@ type guesser struct {
 
 func (s *Server) guesserAt(ip netip.Addr, user string) guesser {
 	if s.trunkAt(ip) == nil {
-		return guesser{source: sourceOf(ip)}
+		return guesser{source: transport.SourceOf(ip)}
 	}
-	return guesser{sourceOf(ip), fmt.Sprintf("%.64s", strings.ToLower(strings.ToUpper(user)))} // as EqualFold sees it
+	return guesser{source: transport.SourceOf(ip), user: fmt.Sprintf("%.64s", user)}
 }
 
 func (s *sources) blocked(g guesser) bool {
@@ -89,5 +90,5 @@ func (s *sources) loginFailed(g guesser) {
 		failures = rate.NewLimiter(rate.Every(loginWindow/time.Duration(s.limits.FailedLogins)), s.limits.FailedLogins)
 		s.logins.Add(g, failures)
 	}
-	failures.Allow()
+	failures.Allow() // this takes a token
 }

@@ -15,15 +15,9 @@ import (
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/internal/base/metric"
 	"jinglesip/mapping"
-)
-
-const (
-	// hopPatience is how long a server may stay silent before the next is tried.
-	hopPatience       = 4 * time.Second
-	registerSeconds   = 300
-	longestRetry      = 2 * time.Minute
-	tcpRefusalLasts   = 5 * time.Minute
-	largestUDPRequest = 1300 // RFC 3261, section 18.1.1
+	"jinglesip/sipside/internal/auth"
+	"jinglesip/sipside/internal/syntax"
+	"jinglesip/sipside/internal/transport"
 )
 
 // TrunkStatus says whether a trunk is thought to work.
@@ -34,50 +28,38 @@ type TrunkStatus struct {
 	Fault string
 }
 
+// trunk is a Trunk at work. It belongs to the loop.
 type trunk struct {
 	Trunk
 	server *Server
-	uri    sip.Uri
+	uri    syntax.URI
+	proxy  syntax.URI // zero without one
 
-	stopped              bool
-	probing, registering mailbox.Timer
-	probeFault, regFault string
-	seenAt               []netip.Addr // where its URI has led
-	registrar            flow         // where it is registered
-	registeredUntil      time.Time
-	callID, tag          string
-	cseq                 uint32
-	seconds              int
-	retry                time.Duration
-	udpOnlyUntil         time.Time
+	registration *registration
+	probeTimer   mailbox.Timer
+	probe        *exchange // the periodic one that is under way, or nil
+	probeFault   string
+	loggedFault  string
+
+	seenAt []netip.Addr // where its name has led
+	// udpOnlyUntil follows a large INVITE for which it took no connection.
+	udpOnlyUntil time.Time
 }
 
-func (t Trunk) trusts(ip netip.Addr) bool {
-	return slices.ContainsFunc(t.Trust, func(network netip.Prefix) bool { return network.Contains(ip) })
-}
-
-func (t *trunk) owns(ip netip.Addr) bool { return t.trusts(ip) || t.registrar.Remote.Addr() == ip }
-
-func (s *Server) trunkAt(ip netip.Addr) *trunk {
-	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) })
-}
-
-func (s *Server) trunkNamed(name string) *trunk {
-	return s.findTrunk(func(t *trunk) bool { return t.Name == name })
-}
-
-func (s *Server) findTrunk(wanted func(*trunk) bool) *trunk {
-	if i := slices.IndexFunc(s.trunks, wanted); i >= 0 {
-		return s.trunks[i]
+func newTrunk(s *Server, config Trunk) *trunk {
+	t := &trunk{Trunk: config, server: s, uri: syntax.URIOf(config.URI), proxy: syntax.URIOf(config.Proxy)}
+	if t.proxy.IsValid() && t.uri.Transport() != "" {
+		t.proxy = t.proxy.WithParam("transport", t.uri.Transport())
 	}
-	return nil
+	t.registration = newRegistration(t)
+	return t
 }
 
 // Trunks reports on each trunk, in the configured order.
 func (s *Server) Trunks() (list []TrunkStatus) {
 	s.loop.Wait(func() {
 		for _, t := range s.trunks {
-			list = append(list, TrunkStatus{Name: t.Name, Registered: t.registrar.Remote.IsValid(), Fault: cmp.Or(t.regFault, t.probeFault)})
+			list = append(list, TrunkStatus{Name: t.Name, Registered: t.registration.isUsable(), Fault: t.fault()})
 		}
 	})
 	return list
@@ -87,11 +69,12 @@ func (s *Server) Trunks() (list []TrunkStatus) {
 func (s *Server) Probe(ctx context.Context, name string) error {
 	result := make(chan error, 1)
 	s.loop.Post(func() {
-		if t := s.trunkNamed(name); t != nil {
-			t.options(func(err error) { result <- err })
-		} else {
+		t := s.trunkNamed(name)
+		if t == nil {
 			result <- fmt.Errorf("there is no trunk %q", name)
+			return
 		}
+		t.findServers(t.newProbe(func(err error) { result <- err }).start)
 	})
 	select {
 	case err := <-result:
@@ -103,177 +86,202 @@ func (s *Server) Probe(ctx context.Context, name string) error {
 
 // setTrunks keeps the state of each trunk that has not changed.
 func (s *Server) setTrunks(wanted []Trunk) {
-	var kept []*trunk
+	var trunks, added []*trunk
 	for _, config := range wanted {
-		kept = append(kept, cmp.Or(s.findTrunk(func(t *trunk) bool { return reflect.DeepEqual(t.Trunk, config) }),
-			&trunk{Trunk: config, server: s, uri: uriOf(config.URI), callID: newToken(), tag: newToken(), seconds: registerSeconds}))
+		t := s.findTrunk(func(t *trunk) bool { return reflect.DeepEqual(t.Trunk, config) })
+		if t == nil {
+			t = newTrunk(s, config)
+			added = append(added, t)
+		}
+		trunks = append(trunks, t)
 	}
 	for _, t := range s.trunks {
-		if !slices.Contains(kept, t) {
+		if !slices.Contains(trunks, t) {
 			t.stop()
 			s.metrics.trunkUp.DeleteLabelValues(t.Name)
 		}
 	}
-	for _, t := range kept {
-		if !slices.Contains(s.trunks, t) {
-			t.start()
-		}
+	s.trunks = trunks
+	for _, t := range added {
+		t.start()
 	}
-	s.trunks = kept
+}
+
+func (s *Server) findTrunk(wanted func(*trunk) bool) *trunk {
+	if i := slices.IndexFunc(s.trunks, wanted); i >= 0 {
+		return s.trunks[i]
+	}
+	return nil
+}
+
+func (s *Server) trunkNamed(name string) *trunk {
+	return s.findTrunk(func(t *trunk) bool { return t.Name == name })
+}
+
+func (s *Server) trunkAt(ip netip.Addr) *trunk {
+	return s.findTrunk(func(t *trunk) bool { return t.owns(ip) })
+}
+
+// callingTrunk tells apart trunks at one address: accounts by the user that each has registered, and others by port.
+func (s *Server) callingTrunk(r *incoming) *trunk {
+	ip := r.from.Remote.Addr()
+	byAccount := func(t *trunk) bool { return t.owns(ip) && t.hasRegistered(r.URI) }
+	byPort := func(t *trunk) bool { return t.owns(ip) && t.firstHop().Socket(r.from.Transport) == r.from.Remote }
+	return cmp.Or(s.findTrunk(byAccount), s.findTrunk(byPort), s.trunkAt(ip))
+}
+
+// owns reports whether requests from an address count as the trunk's.
+func (t *trunk) owns(ip netip.Addr) bool {
+	trusted := slices.ContainsFunc(t.Trust, func(network netip.Prefix) bool { return network.Contains(ip) })
+	return trusted || t.registration.isHeldAt(ip)
+}
+
+// hasRegistered reports whether a URI is the trunk's registered Contact, whose host a NAT or a proxy may have changed.
+func (t *trunk) hasRegistered(uri syntax.URI) bool {
+	return t.Register && uri.Address().User == t.Username
 }
 
 func (t *trunk) start() {
-	t.server.metrics.trunkUp.WithLabelValues(t.Name).Set(1)
 	if t.Register {
-		t.register()
+		t.registration.register()
 	} else {
-		t.resolve(func([]flow, error) {}) // for seenAt
+		t.resolve(func([]transport.Flow, error) {}) // for seenAt
 	}
 	if t.Probe > 0 {
-		t.probing.Set(t.server.loop, t.Probe, t.probe)
+		t.probeTimer.Set(t.server.loop, t.Probe, t.probeNow)
 	}
+	t.reportHealth()
 }
 
 func (t *trunk) stop() {
-	t.stopped = true
-	t.probing.Stop()
-	t.registering.Stop()
+	t.registration.stop()
+	t.probeTimer.Stop()
+	if t.probe != nil {
+		t.probe.cancel()
+	}
 }
 
-func (t *trunk) setFault(fault *string, err error) {
-	before := cmp.Or(t.regFault, t.probeFault)
-	if *fault = ""; err != nil {
-		*fault = err.Error()
-	}
-	now := cmp.Or(t.regFault, t.probeFault)
-	t.server.metrics.trunkUp.WithLabelValues(t.Name).Set(float64(metric.Bit(now == "")))
-	if now != before && now != "" {
-		t.server.log.Warn("a trunk is down", "trunk", t.Name, "cause", now)
-	} else if now != before {
+func (t *trunk) fault() string { return cmp.Or(t.registration.fault, t.probeFault) }
+
+// reportHealth brings the metric and the log up to date.
+func (t *trunk) reportHealth() {
+	fault := t.fault()
+	up := fault == "" && (!t.Register || t.registration.isUsable())
+	t.server.metrics.trunkUp.WithLabelValues(t.Name).Set(float64(metric.Bit(up)))
+	switch fault {
+	case t.loggedFault:
+	case "":
 		t.server.log.Info("a trunk is up again", "trunk", t.Name)
+	default:
+		t.server.log.Warn("a trunk is down", "trunk", t.Name, "cause", fault)
 	}
+	t.loggedFault = fault
 }
 
-func (t *trunk) resolve(then func([]flow, error)) {
-	const remembered = 256
-	t.server.resolve(t.uri, true, func(flows []flow, err error) {
+func (t *trunk) login() auth.Login {
+	return auth.Login{Username: cmp.Or(t.AuthUsername, t.Username), Password: t.Password}
+}
+
+// firstHop is where requests outside a dialog go.
+func (t *trunk) firstHop() syntax.URI {
+	if t.proxy.IsValid() {
+		return t.proxy
+	}
+	return t.uri
+}
+
+// routes is the route set of requests outside a dialog (RFC 3261, section 8.1.2).
+func (t *trunk) routes() []string {
+	if !t.proxy.IsValid() {
+		return nil
+	}
+	return []string{"<" + t.proxy.WithParam("lr", "").String() + ">"}
+}
+
+// uriFor is the Request-URI for a user of the trunk's, or with "" for the trunk itself.
+func (t *trunk) uriFor(user string) string { return t.uri.WithUser(user).String() }
+
+// addressOf is a user in the trunk's domain, as From and To have it.
+func (t *trunk) addressOf(user string) string {
+	return fmt.Sprintf("<sip:%s@%s>", mapping.EscapeUser(user), t.uri.Domain())
+}
+
+// resolve looks the trunk's servers up.
+func (t *trunk) resolve(then resolved) {
+	t.server.resolve(t.firstHop(), true, func(flows []transport.Flow, err error) {
 		for _, f := range flows {
-			if !slices.Contains(t.seenAt, f.Remote.Addr()) {
-				t.seenAt = append(t.seenAt[max(len(t.seenAt)-remembered+1, 0):], f.Remote.Addr())
-			}
+			t.rememberAddress(f.Remote.Addr())
 		}
 		then(flows, err)
 	})
 }
 
-// exchange asks the trunk's servers in turn, until one gives an answer other than 503.
-func (t *trunk) exchange(build func(flow) draft, l login, then func(outcome)) {
-	var try func([]flow)
-	try = func(flows []flow) {
-		var patience mailbox.Timer
-		settled := false
-		settle := func(_ draft, o outcome) {
-			if patience.Stop(); settled || t.stopped {
-				return
-			}
-			if settled = true; len(flows) > 1 && (o.response == nil || o.status == sip.StatusServiceUnavailable) {
-				try(flows[1:])
+func (t *trunk) rememberAddress(ip netip.Addr) {
+	const remembered = 256
+	if slices.Contains(t.seenAt, ip) {
+		return
+	}
+	if len(t.seenAt) == remembered {
+		t.seenAt = t.seenAt[1:]
+	}
+	t.seenAt = append(t.seenAt, ip)
+}
+
+// findServers is resolve, except that a trunk which is registered keeps to its registrar, and needs no look-up.
+func (t *trunk) findServers(then resolved) {
+	if t.registration.isUsable() {
+		then(t.registration.servers(), nil)
+	} else {
+		t.resolve(then)
+	}
+}
+
+// newProbe prepares an OPTIONS request. Any answer but 503 is a sign of life, even a refusal.
+func (t *trunk) newProbe(done func(error)) *exchange {
+	return &exchange{
+		server:   t.server,
+		build:    t.optionsRequest,
+		patience: serverPatience,
+		done: func(o outcome) {
+			if o.isServerFailure() {
+				done(errors.New(o.text))
 			} else {
-				o.from = flows[0]
-				then(o)
+				done(nil)
 			}
-		}
-		patience.Set(t.server.loop, hopPatience, func() {
-			settle(draft{}, outcome{status: sip.StatusRequestTimeout, text: flows[0].String() + " does not answer"})
-		})
-		t.server.ask(build(flows[0]), flows[0], l, func() uint32 { t.cseq++; return t.cseq }, settle)
+		},
 	}
-	t.resolve(func(flows []flow, err error) {
-		switch {
-		case t.stopped:
-		case err != nil:
-			then(outcome{status: sip.StatusServiceUnavailable, text: err.Error()})
-		default:
-			try(flows)
-		}
-	})
 }
 
-// uriFor is the trunk's URI with a user, or with none.
-func (t *trunk) uriFor(user string) string {
-	uri := *t.uri.Clone()
-	uri.User, uri.Password = mapping.EscapeUser(user), ""
-	return uri.String()
-}
-
-func (t *trunk) options(then func(error)) {
-	t.exchange(func(f flow) draft {
-		return draft{method: sip.OPTIONS, uri: t.uriFor(""), headers: []string{
-			fmt.Sprintf("From: <sip:%s@%s>;tag=%s", product, t.server.transport.announced(f), t.tag),
-			"To: <" + t.uriFor("") + ">", "Call-ID: " + newToken(), "Accept: " + typeSDP,
-		}}
-	}, login{}, func(o outcome) {
-		if o.response == nil || o.status == sip.StatusServiceUnavailable { // any other refusal is a sign of life
-			then(errors.New(o.text))
-		} else {
-			then(nil)
-		}
-	})
-}
-
-func (t *trunk) probe() {
-	t.options(func(err error) {
-		t.setFault(&t.probeFault, err)
-		t.probing.Set(t.server.loop, t.Probe, t.probe)
-	})
-}
-
-func (t *trunk) register() {
-	var contact string
-	t.exchange(func(f flow) draft {
-		contact = t.server.contactURI(f, t.Username)
-		record := fmt.Sprintf("<sip:%s@%s>", mapping.EscapeUser(t.Username), bracketed(hostOf(t.uri)))
-		return draft{method: sip.REGISTER, uri: t.uriFor(""), headers: []string{
-			"From: " + record + ";tag=" + t.tag, "To: " + record, "Call-ID: " + t.callID,
-			"Contact: <" + contact + ">", fmt.Sprint("Expires: ", t.seconds), allow,
-		}}
-	}, t.login(), func(o outcome) {
-		var err error
-		var wait time.Duration
-		switch {
-		case o.status < 300:
-			lasts := time.Duration(granted(o.response, contact, t.seconds)) * time.Second
-			t.registrar, t.registeredUntil, t.retry, wait = o.from, time.Now().Add(lasts), 0, lasts*4/5
-		case o.status == sip.StatusIntervalToBrief && leadingNumber(value(o.response, "Min-Expires")) > t.seconds:
-			t.seconds, t.retry, wait = leadingNumber(value(o.response, "Min-Expires")), time.Second, min(t.retry, time.Second)
-		default:
-			t.retry = min(max(2*t.retry, time.Second), longestRetry)
-			if wait, err = t.retry, errors.New("registering failed: "+o.text); time.Now().After(t.registeredUntil) {
-				t.registrar = flow{} // until then the provider still sends calls
-			}
-		}
-		t.setFault(&t.regFault, err)
-		t.registering.Set(t.server.loop, wait, t.register)
-	})
-}
-
-// granted is the number of seconds for which a registrar keeps a contact.
-func granted(r *sip.Response, contact string, asked int) int {
-	seconds := leadingNumber(value(r, "Expires"))
-	for _, c := range contacts(r) {
-		if n := leadingNumber(param(c.Params, "expires")); n >= 0 && (seconds < 0 || hostPort(c.Address) == hostPort(uriOf(contact))) {
-			seconds = n
-		}
+// optionsRequest comes from the account, if there is one. Asterisk logs a request from any other as an attack.
+func (t *trunk) optionsRequest(f transport.Flow) syntax.Request {
+	from := fmt.Sprintf("<sip:%s@%s>", syntax.Product, t.server.announced(f))
+	if t.Username != "" {
+		from = t.addressOf(t.Username)
 	}
-	if seconds <= 0 {
-		return asked
-	}
-	return min(seconds, asked)
+	request := syntax.Request{Method: sip.OPTIONS, URI: t.uriFor(""), Headers: routeHeaders(t.routes())}
+	return request.With(
+		"From: "+withTag(from, newToken()),
+		"To: <sip:"+t.uri.HostPort()+">",
+		"Call-ID: "+newToken(),
+		"Accept: "+typeSDP,
+	)
 }
 
-// keepRegistered keeps the NAT in front of the gateway open for the provider's calls.
-func (t *trunk) keepRegistered() {
-	if t.registrar.Remote.IsValid() {
-		_ = t.server.transport.write(t.registrar, []byte("\r\n\r\n")) // a registration that has gone is renewed in time
+func (t *trunk) probeNow() {
+	t.probe = t.newProbe(t.probed)
+	t.findServers(t.probe.start)
+}
+
+func (t *trunk) probed(err error) {
+	wasUp := t.probeFault == ""
+	t.probe = nil
+	t.probeFault = ""
+	if err != nil {
+		t.probeFault = err.Error()
 	}
+	if err != nil && wasUp {
+		t.registration.verify()
+	}
+	t.reportHealth()
+	t.probeTimer.Set(t.server.loop, t.Probe, t.probeNow)
 }

@@ -99,6 +99,13 @@ func NewPhone(t T, local, gateway string) *Phone {
 	return p
 }
 
+// NewSimulatedPhone makes a phone on UDP that has no socket. It sends by write, and receive hands it a datagram.
+func NewSimulatedPhone(t T, local netip.AddrPort, write func([]byte)) (p *Phone, receive func([]byte)) {
+	p = newPhone(t, net.UDPAddrFromAddrPort(local), "UDP")
+	p.write = write
+	return p, func(data []byte) { p.receive(Message(data)) }
+}
+
 // NewStreamPhone makes a phone on a TCP or TLS connection.
 func NewStreamPhone(t T, conn net.Conn, transport string) *Phone {
 	t.Cleanup(func() { _ = conn.Close() })
@@ -108,9 +115,11 @@ func NewStreamPhone(t T, conn net.Conn, transport string) *Phone {
 		head := ""
 		for reader := bufio.NewReader(conn); ; {
 			line, err := reader.ReadString('\n')
-			if head += line; err != nil {
+			if err != nil {
 				return
-			} else if line != "\r\n" {
+			}
+			head += line
+			if line != "\r\n" {
 				continue
 			}
 			length, _ := strconv.Atoi(Message(head).Header("Content-Length"))
@@ -147,7 +156,8 @@ func (p *Phone) Write(text string) { p.write([]byte(text)) }
 // compose lets a header replace one of the same name among the usual ones, and an empty one remove it.
 func (p *Phone) compose(start string, usual, headers []string, body string) string {
 	contact := fmt.Sprintf("Contact: <sip:%s@%s;transport=%s>", p.User, p.Announced, strings.ToLower(p.transport))
-	if usual = append(usual, contact); body != "" {
+	usual = append(usual, contact)
+	if body != "" {
 		usual = append(usual, "Content-Type: application/sdp")
 	}
 	text, given := start+"\r\n", Message("\r\n"+strings.Join(headers, "\r\n"))
@@ -236,7 +246,8 @@ func (d *Dialog) Reply(request Message, status, body string, headers ...string) 
 func (d *Dialog) Accept(method, body string, headers ...string) Message {
 	d.t.Helper()
 	request := d.Expect(method)
-	if d.Reply(request, "200 OK", body, headers...); method == "INVITE" {
+	d.Reply(request, "200 OK", body, headers...)
+	if method == "INVITE" {
 		d.Expect("ACK")
 	}
 	return request

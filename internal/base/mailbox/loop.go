@@ -16,18 +16,21 @@ type Loop struct {
 // Start starts a loop. A function that panics is reported to onPanic, on the loop, and costs no other its turn.
 func Start(onPanic func(stack string)) *Loop {
 	l := &Loop{tasks: New[func()](), done: make(chan struct{})}
-	go func() {
-		defer close(l.done)
-		defer l.tasks.Close()
-		for range l.tasks.Ready() {
-			for _, task := range l.tasks.Take() {
-				if run(task, onPanic); l.stopping {
-					return
-				}
+	go l.serve(onPanic)
+	return l
+}
+
+func (l *Loop) serve(onPanic func(stack string)) {
+	defer close(l.done)
+	defer l.tasks.Close()
+	for range l.tasks.Ready() {
+		for _, task := range l.tasks.Take() {
+			run(task, onPanic)
+			if l.stopping {
+				return
 			}
 		}
-	}()
-	return l
+	}
 }
 
 func run(task func(), onPanic func(stack string)) {
@@ -77,10 +80,11 @@ func (t *Timer) Set(l *Loop, delay time.Duration, task func()) {
 	var timer *time.Timer
 	timer = time.AfterFunc(delay, func() {
 		l.Post(func() {
-			if t.timer == timer {
-				t.timer = nil
-				task()
+			if t.timer != timer { // it was stopped or replaced while this function waited its turn
+				return
 			}
+			t.timer = nil
+			task()
 		})
 	})
 	t.timer = timer

@@ -30,7 +30,8 @@ func TestTimerThatIsReplacedWhileItWaitsItsTurnNeverFires(t *testing.T) {
 			timer.Set(l, time.Second, func() { fired = append(fired, "new") })
 		})
 		time.Sleep(time.Minute)
-		if l.Stop(); !slices.Equal(fired, []string{"new"}) {
+		l.Stop()
+		if !slices.Equal(fired, []string{"new"}) {
 			t.Errorf("%q fired", fired)
 		}
 	})

@@ -2,7 +2,10 @@
 // each other without a deadlock.
 package mailbox
 
-import "sync"
+import (
+	"math"
+	"sync"
+)
 
 // Mailbox has many senders and one receiver.
 type Mailbox[T any] struct {
@@ -17,19 +20,19 @@ type Mailbox[T any] struct {
 func New[T any]() *Mailbox[T] { return &Mailbox[T]{ready: make(chan struct{}, 1)} }
 
 // Put adds an item, and reports false if the mailbox is closed.
-func (m *Mailbox[T]) Put(item T) bool { return m.PutWithin(item, -1) }
+func (m *Mailbox[T]) Put(item T) bool { return m.PutWithin(item, math.MaxInt) }
 
 // PutWithin is Put for what others can send at will: it also reports false when that many items are waiting.
 func (m *Mailbox[T]) PutWithin(item T, limit int) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.closed || limit >= 0 && len(m.items) >= limit {
+	if m.closed || len(m.items) >= limit {
 		return false
 	}
 	m.items = append(m.items, item)
 	select {
 	case m.ready <- struct{}{}:
-	default:
+	default: // the receiver has been signalled already
 	}
 	return true
 }

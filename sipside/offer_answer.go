@@ -1,0 +1,334 @@
+package sipside
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+
+	"jinglesip/internal/base/mailbox"
+	"jinglesip/mapping"
+	"jinglesip/sipside/internal/syntax"
+)
+
+// negotiationState is where a leg's exchange of descriptions stands (RFC 3264). Only one can be under way. The offer
+// in the gateway's first INVITE is not counted, since each fork answers it for itself.
+type negotiationState uint8
+
+const (
+	// stable means that either side may offer.
+	stable negotiationState = iota
+	// answerOwed means that the peer's INVITE or UPDATE awaits the gateway's Answer or Refuse.
+	answerOwed
+	// ackDue means that the gateway's 2xx with an answer awaits its ACK.
+	ackDue
+	// answerDueInAck means that the gateway's 2xx has an offer, since the INVITE had none. The ACK must bring the answer.
+	answerDueInAck
+	// answerDue means that the gateway's re-INVITE awaits its response.
+	answerDue
+)
+
+type negotiation struct {
+	state negotiationState
+	// request is the peer's, from answerOwed until its ACK. offer is its description, if it has one.
+	request *incoming
+	offer   *mapping.Session
+	// repeater resends the 2xx until the ACK comes.
+	repeater mailbox.Timer
+	// queued is an offer of the gateway's that waits for the end of ackDue.
+	queued *mapping.Session
+}
+
+func (n *negotiation) awaitsAck() bool { return n.state == ackDue || n.state == answerDueInAck }
+
+func (n *negotiation) oweAnswer(r *incoming, offer *mapping.Session) {
+	n.state = answerOwed
+	n.request = r
+	n.offer = offer
+}
+
+// settle returns to stable.
+func (n *negotiation) settle() {
+	n.repeater.Stop()
+	*n = negotiation{}
+}
+
+// refuse turns down the peer's request, if one awaits an answer.
+func (n *negotiation) refuse(status int, why string) {
+	if n.state == answerOwed {
+		n.request.refuse(status, why)
+		n.settle()
+	}
+}
+
+// readOffer returns the description of an INVITE or an UPDATE, if it has one. It refuses a request whose body cannot be
+// read, or whose session timer is too short.
+func (r *incoming) readOffer() (offer *mapping.Session, ok bool) {
+	offer, err := sdpOf(r.Message)
+	switch {
+	case errors.Is(err, errNotSDP):
+		r.reply(sip.StatusUnsupportedMediaType, "Accept: "+typeSDP+", multipart/mixed")
+	case err != nil:
+		r.refuse(sip.StatusNotAcceptableHere, err.Error())
+	case r.intervalIsTooSmall():
+		r.reply(statusIntervalTooSmall, fmt.Sprint("Min-SE: ", minSessionInterval))
+	default:
+		return offer, true
+	}
+	return nil, false
+}
+
+// handleOffer takes a re-INVITE or an UPDATE (RFC 3261, section 14.2, and RFC 3311).
+func (l *Leg) handleOffer(r *incoming) {
+	const longestRetryAfter = 10 // seconds
+	s := l.server
+	offer, ok := r.readOffer()
+	if !ok {
+		return
+	}
+	if l.negotiation.state == ackDue {
+		l.skipAck()
+	}
+	switch {
+	case !l.isLive():
+		r.reply(sip.StatusCallTransactionDoesNotExists)
+	case offer == nil && r.Method == sip.UPDATE: // it only refreshes the session
+		l.followPeer(r)
+		r.reply(sip.StatusOK, append(s.capabilities(l.dialogOf(r), r.from), l.acceptSessionTimer(r)...)...)
+	case l.awaitsAnswerFrom(r):
+		r.reply(sip.StatusRequestPending)
+	case l.negotiation.state == answerOwed:
+		r.reply(sip.StatusInternalServerError, fmt.Sprint("Retry-After: ", rand.N(longestRetryAfter)))
+	default:
+		l.followPeer(r)
+		l.dialogOf(r).noteDescription(offer)
+		l.negotiation.oweAnswer(r, offer)
+		l.emit(Event{Type: Offered, Remote: offer, Text: string(r.Method)})
+	}
+}
+
+// awaitsAnswerFrom reports whether a request crosses an offer of the gateway's. Before a dialled call is up, only an
+// UPDATE may offer, and only after a reliable answer.
+func (l *Leg) awaitsAnswerFrom(r *incoming) bool {
+	if fork := l.earlyFork(r); fork != nil {
+		return r.Method == sip.INVITE || !fork.answeredReliably
+	}
+	return l.negotiation.state == answerDue || l.negotiation.state == answerDueInAck
+}
+
+// followPeer takes the peer's new Contact and whereabouts from a re-INVITE or an UPDATE.
+func (l *Leg) followPeer(r *incoming) {
+	if !l.isUp() {
+		return
+	}
+	l.server.retarget(&l.dialog, r.Message, r.replyFlow())
+	if device := l.server.deviceOf(r); device.IsValid() {
+		l.dialog.Device = device
+	}
+}
+
+// Answer accepts the call, or the offer that an Offered event has brought.
+func (l *Leg) Answer(session mapping.Session) { l.do(func() { l.answer(session) }) }
+
+func (l *Leg) answer(session mapping.Session) {
+	s := l.server
+	n := &l.negotiation
+	if n.state != answerOwed {
+		return
+	}
+	r := n.request
+	if fork := l.earlyFork(r); fork != nil {
+		fork.remote = n.offer
+	}
+	if r.Method == sip.INVITE && !l.isUp() {
+		l.phase = phaseAnswered
+		l.dialog.Up = true
+		l.expiry.Stop()
+		l.ringing.repeater.Stop()
+	}
+	d := l.dialogOf(r)
+	body := s.describe(d, session, r.from)
+	d.Description = d.Sent
+	response := r.replyWith(sip.StatusOK, body, append(s.capabilities(d, r.from), l.acceptSessionTimer(r)...)...)
+
+	switch {
+	case r.Method == sip.UPDATE:
+		n.settle()
+		return
+	case n.offer == nil:
+		n.state = answerDueInAck
+	default:
+		n.state = ackDue
+	}
+	r.repeat(response, &n.repeater, func() {
+		n.settle()
+		l.fail(sip.StatusRequestTimeout, fmt.Sprintf(
+			"the SIP peer never acknowledged the answer: can it reach the gateway's announced address, %s?", s.announced(r.from)))
+	})
+}
+
+// repeat resends a response at doubling intervals until the timer is stopped, or else gives up after 64*T1.
+func (r *incoming) repeat(response *sip.Response, timer *mailbox.Timer, giveUp func()) {
+	deadline := time.Now().Add(transactionTimeout)
+	interval := sip.T1
+	var resend func()
+	resend = func() {
+		if time.Now().After(deadline) {
+			giveUp()
+			return
+		}
+		r.write(response)
+		interval = min(2*interval, sip.T2)
+		timer.Set(r.server.loop, interval, resend)
+	}
+	timer.Set(r.server.loop, interval, resend)
+}
+
+// Refuse turns down the offer that an Offered event has brought. The call goes on as it was.
+func (l *Leg) Refuse(status int, why string) {
+	l.do(func() { l.negotiation.refuse(status, why) })
+}
+
+func (l *Leg) handleAck(r *incoming) {
+	n := &l.negotiation
+	if !n.awaitsAck() || n.request.Seq != r.Seq {
+		return
+	}
+	if n.state == answerDueInAck && l.isLive() {
+		const noAnswer = "the ACK has no answer that can be read"
+		answer, _ := sdpOf(r.Message)
+		switch {
+		case answer != nil:
+			l.dialog.noteDescription(answer)
+			l.emit(Event{Type: Answered, Local: l.dialog.Description, Remote: answer, Text: "ACK with the answer"})
+		case l.phase == phaseAnswered:
+			n.settle()
+			l.fail(sip.StatusNotAcceptableHere, noAnswer)
+			return
+		default:
+			l.emit(Event{Type: Refused, Status: sip.StatusNotAcceptableHere, Text: noAnswer})
+		}
+	}
+	l.acknowledged()
+}
+
+// skipAck lets a request that has overtaken the ACK stand in for it. An offer that has waited must wait again.
+func (l *Leg) skipAck() {
+	if l.negotiation.queued != nil {
+		l.negotiation.queued = nil
+		l.postponeOffer()
+	}
+	l.acknowledged()
+}
+
+func (l *Leg) acknowledged() {
+	queued := l.negotiation.queued
+	l.negotiation.settle()
+	l.releaseInviteKey()
+	switch l.phase {
+	case phaseClosing:
+		l.sendBye(&l.dialog)
+		l.forget()
+		return
+	case phaseAnswered:
+		l.phase = phaseConfirmed
+		l.emit(Event{Type: Confirmed})
+	}
+	if queued != nil {
+		l.offer(*queued)
+	}
+}
+
+// Offer proposes a change in mid-call. Answered or Refused follows, unless the call ends.
+func (l *Leg) Offer(session mapping.Session) { l.do(func() { l.offer(session) }) }
+
+func (l *Leg) offer(session mapping.Session) {
+	switch {
+	case l.isUp() && l.negotiation.state == stable:
+		l.sendReinvite(session)
+	case l.negotiation.state == ackDue:
+		l.negotiation.queued = &session
+	default:
+		l.postponeOffer()
+	}
+}
+
+func (l *Leg) postponeOffer() {
+	const wait = 200 * time.Millisecond
+	l.emit(Event{Type: Refused, Status: sip.StatusRequestPending, Text: "another offer is under way", Retry: wait})
+}
+
+func (l *Leg) sendReinvite(session mapping.Session) {
+	s := l.server
+	d := &l.dialog
+	invite := d.request(sip.INVITE).With(s.capabilities(d, d.nextHop())...).With(d.sessionTimerHeaders()...)
+	invite.Body = s.describe(d, session, d.nextHop())
+	offer := d.Sent
+	l.negotiation.state = answerDue
+
+	isRepeat := false
+	s.askInDialog(d, invite, func(sent syntax.Request, o outcome) {
+		if isRepeat { // only a 2xx is ever passed on again, and its ACK was lost
+			s.acknowledge(d, sent)
+			return
+		}
+		isRepeat = true
+		if o.isSuccess() {
+			if o.from.Transport == d.nextHop().Transport {
+				s.retarget(d, o.response, d.nextHop())
+			}
+			s.acknowledge(d, sent)
+		}
+		l.negotiation.settle()
+		l.offerSettled(offer, o)
+	})
+}
+
+// offerSettled reports the outcome of a re-INVITE.
+func (l *Leg) offerSettled(offer *mapping.Session, o outcome) {
+	if !o.isTransportFailure() { // after a restart of the gateway, the phone has yet to connect again
+		l.endIfGone(o)
+	}
+	if !l.isLive() {
+		return
+	}
+	if !o.isSuccess() {
+		l.emit(Event{Type: Refused, Status: o.status, Text: o.text, Retry: l.retryAfterRefusal(o)})
+		return
+	}
+	l.takeSessionTimer(o.response)
+	answer, _ := sdpOf(o.response)
+	if answer == nil {
+		l.emit(Event{Type: Refused, Status: sip.StatusNotAcceptableHere, Text: "the 200 has no answer that can be read"})
+		return
+	}
+	l.dialog.Description = offer
+	l.dialog.noteDescription(answer)
+	l.emit(Event{Type: Answered, Local: offer, Remote: answer, Text: o.text + " to a re-INVITE"})
+}
+
+// retryAfterRefusal is the wait before a re-INVITE is worth sending again, or zero if it is not.
+func (l *Leg) retryAfterRefusal(o outcome) time.Duration {
+	asked, hasRetryAfter := o.retryAfter()
+	switch {
+	case o.isTransportFailure():
+		return 2 * time.Second
+	case o.status == sip.StatusRequestPending:
+		return l.glareDelay()
+	case o.status == sip.StatusInternalServerError && hasRetryAfter:
+		return min(max(asked, time.Second), 10*time.Second)
+	case l.dialog.raiseInterval(o):
+		return time.Millisecond
+	}
+	return 0
+}
+
+// glareDelay is the wait of RFC 3261, section 14.1, which lets the callee's offer go first.
+func (l *Leg) glareDelay() time.Duration {
+	if l.dialog.Caller {
+		return 2100*time.Millisecond + rand.N(1900*time.Millisecond)
+	}
+	return 10*time.Millisecond + rand.N(2*time.Second)
+}
