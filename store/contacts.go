@@ -8,12 +8,15 @@ import (
 
 // Registration is one contact of a phone.
 type Registration struct {
-	User                        string
-	Contact                     string
+	User string
+	// Contact is the URI that the phone has registered.
+	Contact string
+	// Transport, Source and Listener are the flow on which it registered: the phone's end, and the gateway's.
 	Transport, Source, Listener string
-	Path                        string
-	Agent                       string
-	Expires                     time.Time
+	// Path is the Path header of the proxies in between, and Agent the phone's User-Agent.
+	Path    string
+	Agent   string
+	Expires time.Time
 }
 
 // SetRegistrations replaces all of a phone's registrations.
@@ -31,12 +34,16 @@ func (s *Store) SetRegistrations(user string, all []Registration) {
 
 // Registrations returns those of all phones, expired or not.
 func (s *Store) Registrations(ctx context.Context) ([]Registration, error) {
-	return query(ctx, s, func(rows *sql.Rows, r *Registration) error {
-		var expires int64
-		err := rows.Scan(&r.User, &r.Contact, &r.Transport, &r.Source, &r.Listener, &r.Path, &r.Agent, &expires)
-		r.Expires = time.UnixMilli(expires)
-		return err
-	}, `SELECT phone, contact, transport, source, listener, path, agent, expires_at FROM registrations WHERE domain = $1 ORDER BY phone, position`)
+	return query(ctx, s, scanRegistration, `SELECT phone, contact, transport, source, listener, path, agent, expires_at
+		FROM registrations WHERE domain = $1 ORDER BY phone, position`)
+}
+
+func scanRegistration(rows *sql.Rows) (Registration, error) {
+	var r Registration
+	var expires int64
+	err := rows.Scan(&r.User, &r.Contact, &r.Transport, &r.Source, &r.Listener, &r.Path, &r.Agent, &expires)
+	r.Expires = time.UnixMilli(expires)
+	return r, err
 }
 
 // Subscription is a user's subscription to one of the gateway's contacts. Both are bare JIDs.
@@ -44,7 +51,8 @@ type Subscription struct{ User, Contact string }
 
 // SetSubscription stores that a subscription has begun or ended.
 func (s *Store) SetSubscription(subscription Subscription, active bool) {
-	const longestKey = 2000 // Postgres cannot index much more. Such a contact comes back with the user's next probe.
+	// Postgres cannot index much more. A subscription that is left out comes back with the user's next presence probe.
+	const longestKey = 2000
 	if len(subscription.User)+len(subscription.Contact) > longestKey {
 		return
 	}
@@ -52,11 +60,17 @@ func (s *Store) SetSubscription(subscription Subscription, active bool) {
 	if active {
 		text = `INSERT INTO subscriptions (domain, user_jid, contact_jid) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`
 	}
-	s.queue.put("subscription "+subscription.User+" "+subscription.Contact, nil, statement{text, []any{subscription.User, subscription.Contact}})
+	key := "subscription " + subscription.User + " " + subscription.Contact
+	s.queue.put(key, nil, statement{text, []any{subscription.User, subscription.Contact}})
 }
 
 // Subscriptions returns them all.
 func (s *Store) Subscriptions(ctx context.Context) ([]Subscription, error) {
-	return query(ctx, s, func(rows *sql.Rows, sub *Subscription) error { return rows.Scan(&sub.User, &sub.Contact) },
-		`SELECT user_jid, contact_jid FROM subscriptions WHERE domain = $1 ORDER BY user_jid, contact_jid`)
+	return query(ctx, s, scanSubscription, `SELECT user_jid, contact_jid FROM subscriptions WHERE domain = $1 ORDER BY user_jid, contact_jid`)
+}
+
+func scanSubscription(rows *sql.Rows) (Subscription, error) {
+	var subscription Subscription
+	err := rows.Scan(&subscription.User, &subscription.Contact)
+	return subscription, err
 }

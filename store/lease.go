@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,7 +11,9 @@ import (
 )
 
 const (
-	pollInterval  = 200 * time.Millisecond
+	// pollInterval is the time between tries for the lock, and between tries of a write that has failed.
+	pollInterval = 200 * time.Millisecond
+	// checkInterval is the time between confirmations of a lock that is held.
 	checkInterval = time.Second
 	// leaseLasts is how long the holder trusts one confirmation.
 	leaseLasts = 3500 * time.Millisecond
@@ -22,11 +25,11 @@ const (
 
 var errSuperseded = errors.New("another instance has taken over")
 
-// lease is a lock that the database holds for one connection, and a number that rises with each new holder. Every
-// write checks the number, so a holder that was cut off and replaced can change nothing.
+// lease is a lock that the database holds for one connection, and an epoch that rises with each new holder. Every
+// write checks the epoch, so a holder that was cut off and replaced can change nothing.
 type lease struct {
 	epoch       int64
-	confirmedAt atomic.Pointer[time.Time]
+	confirmedAt atomic.Pointer[time.Time] // nil while the lock is not held
 	lost        chan struct{}
 	losing      sync.Once
 }
@@ -36,26 +39,27 @@ func (s *Store) Acquire(ctx context.Context, waiting func()) error {
 	waiting = sync.OnceFunc(waiting)
 	var failedAt time.Time
 	for {
-		var held lock
+		// After an outage, this instance only watches the database for a while. See headStart.
+		holdsBack := time.Since(failedAt) < headStart
 		var err error
-		step, cancel := context.WithTimeout(ctx, queryTimeout)
-		if time.Since(failedAt) < headStart {
-			err = s.db.PingContext(step)
-		} else if held, err = s.take(step, true); held == nil && err == nil {
+		if holdsBack {
+			err = s.ping(ctx)
+		} else {
+			err = s.beginTerm(ctx)
+			if err == nil {
+				return nil
+			}
+		}
+
+		if errors.Is(err, errLocked) {
 			waiting()
-		}
-		if cancel(); held != nil {
-			background, stop := context.WithCancel(context.WithoutCancel(ctx))
-			s.stop = stop
-			s.running.Go(func() { s.keepLease(background, held) })
-			s.running.Go(func() { s.write(background) })
-			return nil
-		}
-		if err != nil && ctx.Err() == nil {
-			if err = s.engine.explain(err); !errors.Is(err, ErrUnavailable) {
-				return err
-			} else if time.Since(failedAt) > headStart {
-				s.config.Logger.Error("the store is down", "cause", err)
+		} else if err != nil && ctx.Err() == nil {
+			cause := s.engine.explain(err)
+			if !errors.Is(cause, ErrUnavailable) {
+				return cause
+			}
+			if !holdsBack {
+				s.config.Logger.Error("the store is down", "cause", cause)
 			}
 			failedAt = time.Now()
 		}
@@ -65,17 +69,13 @@ func (s *Store) Acquire(ctx context.Context, waiting func()) error {
 	}
 }
 
-// Taken reports whether some instance is the active one. It is for a process that is not one itself.
-func (s *Store) Taken(ctx context.Context) (bool, error) {
-	held, err := s.engine.lock(ctx, s.db, s.config.Domain)
-	if err != nil {
-		return false, s.engine.explain(err)
-	} else if held != nil {
-		held.release()
-	}
-	return held == nil, nil
+func (s *Store) ping(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	return s.db.PingContext(ctx)
 }
 
+// sleep reports whether the time has passed before the context ended.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
@@ -85,61 +85,122 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// take gets the lock, for a new term or to go on with the present one.
-func (s *Store) take(ctx context.Context, newTerm bool) (lock, error) {
-	asked := time.Now()
+// Taken reports whether some instance is the active one. It is for a process that is not one itself.
+func (s *Store) Taken(ctx context.Context) (bool, error) {
 	held, err := s.engine.lock(ctx, s.db, s.config.Domain)
-	var epoch int64
-	switch {
-	case err != nil:
-		return nil, err
-	case !newTerm:
-		err = s.db.QueryRowContext(ctx, `SELECT epoch FROM leases WHERE domain = $1`, s.config.Domain).Scan(&epoch)
-		if err == nil && epoch != s.lease.epoch {
-			err = errSuperseded
-		}
-	case held != nil:
-		err = s.db.QueryRowContext(ctx, `INSERT INTO leases (domain, epoch) VALUES ($1, 1)
-			ON CONFLICT (domain) DO UPDATE SET epoch = leases.epoch + 1 RETURNING epoch`, s.config.Domain).Scan(&s.lease.epoch)
+	if errors.Is(err, errLocked) {
+		return true, nil
 	}
-	if held == nil {
+	if err != nil {
+		return false, s.engine.explain(err)
+	}
+	held.release()
+	return false, nil
+}
+
+// beginTerm takes the lock and the next epoch. It starts the goroutines that keep the lease and write, which run until Close.
+func (s *Store) beginTerm(ctx context.Context) error {
+	step, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	askedAt := time.Now()
+	held, err := s.engine.lock(step, s.db, s.config.Domain)
+	if err != nil {
+		return err
+	}
+	err = s.db.QueryRowContext(step, `INSERT INTO leases (domain, epoch) VALUES ($1, 1)
+		ON CONFLICT (domain) DO UPDATE SET epoch = leases.epoch + 1 RETURNING epoch`, s.config.Domain).Scan(&s.lease.epoch)
+	if err != nil {
+		held.release()
+		return err
+	}
+	s.lease.confirmedAt.Store(&askedAt)
+
+	background, stop := context.WithCancel(context.WithoutCancel(ctx))
+	s.stop = stop
+	s.running.Go(func() { s.keepLease(background, held) })
+	s.running.Go(func() { s.write(background) })
+	return nil
+}
+
+// keepLease holds the lock, and takes it back after each outage, until the context ends or another instance has taken over.
+func (s *Store) keepLease(ctx context.Context, held lock) {
+	for {
+		err := s.hold(ctx, held)
+		if ctx.Err() != nil {
+			held.release()
+			return
+		}
+		s.config.Logger.Error("the store is down: calls go on, and new ones are refused", "cause", s.engine.explain(err))
+		s.lease.confirmedAt.Store(nil)
+		held.release()
+
+		held, err = s.regain(ctx)
+		if errors.Is(err, errSuperseded) {
+			s.lose()
+		}
+		if err != nil {
+			return
+		}
+		s.config.Logger.Info("the store is up again")
+	}
+}
+
+// hold confirms the lock again and again, and returns what has put an end to that.
+func (s *Store) hold(ctx context.Context, held lock) error {
+	for sleep(ctx, checkInterval) {
+		step, cancel := context.WithTimeout(ctx, queryTimeout)
+		askedAt := time.Now()
+		err := held.check(step)
+		cancel()
+		if err != nil {
+			return err
+		}
+		s.lease.confirmedAt.Store(&askedAt)
+	}
+	return ctx.Err()
+}
+
+// regain tries for the lock until it has it, another instance has taken over, or the context ends.
+func (s *Store) regain(ctx context.Context) (lock, error) {
+	for sleep(ctx, pollInterval) {
+		held, err := s.resumeTerm(ctx)
+		if err == nil || errors.Is(err, errSuperseded) {
+			return held, err
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// resumeTerm takes the lock for the present epoch. It reads the epoch also while another has the lock, because that may
+// be a successor, or only this instance's dead connection.
+func (s *Store) resumeTerm(ctx context.Context) (lock, error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	askedAt := time.Now()
+	held, err := s.engine.lock(ctx, s.db, s.config.Domain)
+	if errors.Is(err, errLocked) {
+		return nil, cmp.Or(s.checkEpoch(ctx), errLocked)
+	}
+	if err != nil {
 		return nil, err
-	} else if err != nil {
+	}
+	if err := s.checkEpoch(ctx); err != nil {
 		held.release()
 		return nil, err
 	}
-	s.lease.confirmedAt.Store(&asked)
+	s.lease.confirmedAt.Store(&askedAt)
 	return held, nil
 }
 
-func (s *Store) keepLease(ctx context.Context, held lock) {
-	for wait := checkInterval; sleep(ctx, wait); {
-		step, cancel := context.WithTimeout(ctx, queryTimeout)
-		asked := time.Now()
-		var err error
-		if held == nil {
-			if held, err = s.take(step, false); held != nil {
-				s.config.Logger.Info("the store is up again")
-			}
-		} else if err = held.check(step); err == nil {
-			s.lease.confirmedAt.Store(&asked)
-		} else if ctx.Err() == nil {
-			s.config.Logger.Error("the store is down: calls go on, and new ones are refused", "cause", s.engine.explain(err))
-			s.lease.confirmedAt.Store(nil)
-			held.release()
-			held = nil
-		}
-		if cancel(); errors.Is(err, errSuperseded) {
-			s.lose()
-			return
-		}
-		if wait = checkInterval; held == nil {
-			wait = pollInterval
-		}
+func (s *Store) checkEpoch(ctx context.Context) error {
+	var epoch int64
+	if err := s.db.QueryRowContext(ctx, `SELECT epoch FROM leases WHERE domain = $1`, s.config.Domain).Scan(&epoch); err != nil {
+		return err
 	}
-	if held != nil {
-		held.release()
+	if epoch != s.lease.epoch {
+		return errSuperseded
 	}
+	return nil
 }
 
 func (s *Store) lose() { s.lease.losing.Do(func() { close(s.lease.lost) }) }

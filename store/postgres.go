@@ -40,6 +40,7 @@ func openPostgres(url string) (*sql.DB, engine, error) {
 }
 
 func (postgres) migrator(db *sql.DB) (*goose.Provider, error) {
+	// Instances that start together take turns. Each asks once a second, for up to two minutes.
 	locker, err := gooselock.NewPostgresSessionLocker(gooselock.WithLockTimeout(1, 120))
 	if err != nil {
 		return nil, err
@@ -47,31 +48,55 @@ func (postgres) migrator(db *sql.DB) (*goose.Provider, error) {
 	return newMigrator(goose.DialectPostgres, db, goose.WithSessionLocker(locker))
 }
 
-func (postgres) explain(err error) error {
-	// These pass: a pooler without its server, a replica that is yet to be promoted, a deadlock, and a server that is
-	// full, starting or stopping.
-	passing := []string{"08", "25006", "40", "53", "57"}
-	if refusal := new(pgconn.PgError); errors.As(err, &refusal) && !slices.ContainsFunc(passing, func(code string) bool { return strings.HasPrefix(refusal.Code, code) }) {
-		return fmt.Errorf("the database refused (%s): check the user, password and name in store.url", refusal.Message)
-	}
-	return fmt.Errorf("%w (%s): start Postgres, or correct store.url", ErrUnavailable, strings.Join(strings.Fields(err.Error()), " "))
+// passingStates are the SQLSTATE codes and classes of faults that pass without the operator.
+var passingStates = []string{
+	"08",    // a pooler has lost its server
+	"25006", // a replica is yet to be promoted
+	"40",    // a deadlock
+	"53",    // the server is full
+	"57",    // the server is starting or stopping
 }
 
+func passes(refusal *pgconn.PgError) bool {
+	return slices.ContainsFunc(passingStates, func(state string) bool { return strings.HasPrefix(refusal.Code, state) })
+}
+
+func (postgres) explain(err error) error {
+	var refusal *pgconn.PgError
+	if errors.As(err, &refusal) && !passes(refusal) {
+		return fmt.Errorf("the database refused (%s): check the user, password and name in store.url", refusal.Message)
+	}
+	oneLine := strings.Join(strings.Fields(err.Error()), " ")
+	return fmt.Errorf("%w (%s): start Postgres, or correct store.url", ErrUnavailable, oneLine)
+}
+
+// advisoryLock lasts for as long as the session of its connection.
 type advisoryLock struct{ conn *sql.Conn }
+
+// lockNumber names a domain's lock. All versions must agree on it.
+func lockNumber(domain string) int64 {
+	hash := fnv.New64a()
+	_, _ = hash.Write([]byte("jinglesip " + domain)) // a hash never fails
+	return int64(hash.Sum64())
+}
 
 func (postgres) lock(ctx context.Context, db *sql.DB, domain string) (lock, error) {
 	conn, err := db.Conn(ctx)
 	if err != nil {
 		return nil, err
 	}
-	name, l, got := fnv.New64a(), advisoryLock{conn}, false
-	_, _ = name.Write([]byte("jinglesip " + domain)) // a hash never fails
-	if err = conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock($1)`, int64(name.Sum64())).Scan(&got); err == nil && !got {
-		return nil, conn.Close()
+	l := advisoryLock{conn}
+	var granted bool
+	if err := conn.QueryRowContext(ctx, `SELECT pg_try_advisory_lock($1)`, lockNumber(domain)).Scan(&granted); err != nil {
+		l.release()
+		return nil, err
 	}
-	if err == nil { // Postgres before 14 lacks the setting, and has only TCP to notice a silent holder
-		_, err = conn.ExecContext(ctx, `SELECT set_config(name, $1, false) FROM pg_settings WHERE name = 'idle_session_timeout'`, serverPatience)
+	if !granted {
+		_ = conn.Close() // it goes back to the pool
+		return nil, errLocked
 	}
+	// Postgres before 14 lacks the setting, and has only TCP to notice a silent holder.
+	_, err = conn.ExecContext(ctx, `SELECT set_config(name, $1, false) FROM pg_settings WHERE name = 'idle_session_timeout'`, serverPatience)
 	if err != nil {
 		l.release()
 		return nil, err

@@ -2,9 +2,8 @@ package store
 
 import (
 	"context"
+	"database/sql"
 	"errors"
-	"maps"
-	"strings"
 	"sync"
 	"time"
 )
@@ -21,39 +20,55 @@ type change struct {
 	committed  []func()
 }
 
-type queue struct {
-	ready chan struct{}
+// batch holds changes by a key that names their rows.
+type batch map[string]change
 
-	mu      sync.Mutex
-	changes map[string]change
-	err     error
+// add replaces any older change of the same rows. Whoever waited for that now waits for the new one.
+func (b batch) add(key string, c change) {
+	c.committed = append(b[key].committed, c.committed...)
+	b[key] = c
 }
 
-func newQueue() queue { return queue{ready: make(chan struct{}, 1), changes: map[string]change{}} }
+// queue holds the changes that the writer has not taken yet.
+type queue struct {
+	ready chan struct{} // wakes the writer
 
+	mu      sync.Mutex
+	changes batch
+	err     error // of the last commit
+}
+
+func newQueue() queue { return queue{ready: make(chan struct{}, 1), changes: batch{}} }
+
+// put queues statements. It calls committed, if not nil, once they or their replacements are in the database.
 func (q *queue) put(key string, committed func(), statements ...statement) {
+	c := change{statements: statements}
+	if committed != nil {
+		c.committed = []func(){committed}
+	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	c := change{statements, q.changes[key].committed}
-	if committed != nil {
-		c.committed = append(c.committed, committed)
-	}
-	q.changes[key] = c
+	q.changes.add(key, c)
 	select {
 	case q.ready <- struct{}{}:
 	default:
 	}
 }
 
-// take adds what is waiting to a batch that has failed, or that is empty.
-func (q *queue) take(batch map[string]change, err error) {
+// moveTo empties the queue into a batch.
+func (q *queue) moveTo(b batch) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for key, c := range q.changes {
-		c.committed = append(batch[key].committed, c.committed...)
-		batch[key] = c
+		b.add(key, c)
 	}
-	q.err, q.changes = err, map[string]change{}
+	q.changes = batch{}
+}
+
+func (q *queue) setFault(err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.err = err
 }
 
 func (q *queue) fault() error {
@@ -81,63 +96,81 @@ func (s *Store) write(ctx context.Context) {
 	hourly := time.NewTicker(time.Hour)
 	defer hourly.Stop()
 	s.prune()
-	for batch := map[string]change{}; ; {
-		if len(batch) == 0 {
-			select {
-			case <-ctx.Done():
-				return
-			case <-hourly.C:
-				s.prune()
-			case <-s.queue.ready:
-			}
-			if s.queue.take(batch, nil); len(batch) == 0 {
-				continue
-			}
-		}
-		began := time.Now()
-		err := s.commit(ctx, batch)
-		switch {
-		case errors.Is(err, errSuperseded):
-			s.lose()
+	for {
+		select {
+		case <-ctx.Done():
 			return
-		case err == nil:
-			s.latency.Observe(time.Since(began).Seconds())
-			for c := range maps.Values(batch) {
-				for _, committed := range c.committed {
-					committed()
-				}
+		case <-hourly.C:
+			s.prune()
+		case <-s.queue.ready:
+			err := s.writeQueued(ctx)
+			if errors.Is(err, errSuperseded) {
+				s.lose()
 			}
-			clear(batch)
-		case s.queue.fault() == nil && s.Confirmed() && ctx.Err() == nil:
-			s.config.Logger.Error("a write to the store failed, and will be tried again", "cause", err)
-		}
-		if s.queue.take(batch, err); err != nil {
-			if s.errors.Inc(); !sleep(ctx, pollInterval) {
+			if err != nil {
 				return
 			}
 		}
 	}
 }
 
-func (s *Store) commit(ctx context.Context, batch map[string]change) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout+time.Duration(len(batch))*10*time.Millisecond)
+// writeQueued tries until the database takes what is queued, another instance has taken over, or the context ends.
+func (s *Store) writeQueued(ctx context.Context) error {
+	pending := batch{}
+	for {
+		s.queue.moveTo(pending)
+		if len(pending) == 0 {
+			return nil
+		}
+		began := time.Now()
+		err := s.commit(ctx, pending)
+		if err == nil {
+			s.writeSeconds.Observe(time.Since(began).Seconds())
+			s.queue.setFault(nil)
+			pending.reportCommitted()
+			return nil
+		}
+		if errors.Is(err, errSuperseded) {
+			return err
+		}
+
+		// An outage of the whole database is logged by the lease's keeper.
+		isNews := s.queue.fault() == nil && s.Confirmed() && ctx.Err() == nil
+		if isNews {
+			s.config.Logger.Error("a write to the store failed, and will be tried again", "cause", err)
+		}
+		s.queue.setFault(err)
+		s.writeErrors.Inc()
+		if !sleep(ctx, pollInterval) {
+			return ctx.Err()
+		}
+	}
+}
+
+func (b batch) reportCommitted() {
+	for _, c := range b {
+		for _, committed := range c.committed {
+			committed()
+		}
+	}
+}
+
+func (s *Store) commit(ctx context.Context, b batch) error {
+	const timeForAChange = 10 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout+time.Duration(len(b))*timeForAChange)
 	defer cancel()
 	tx, err := s.db.BeginTx(ctx, nil)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = tx.Rollback() }()
-	// The row stays locked until the commit, so a successor sees either all of this batch or none.
-	fence, err := tx.ExecContext(ctx, `UPDATE leases SET epoch = epoch WHERE domain = $1 AND epoch = $2`, s.config.Domain, s.lease.epoch)
-	if err != nil {
+	defer func() { _ = tx.Rollback() }() // it does nothing after a commit
+
+	if err := s.fence(ctx, tx); err != nil {
 		return err
 	}
-	if n, err := fence.RowsAffected(); err == nil && n == 0 {
-		return errSuperseded
-	}
-	for c := range maps.Values(batch) {
-		for _, st := range c.statements {
-			if _, err := tx.ExecContext(ctx, st.text, storable(s.config.Domain, st.args)...); err != nil {
+	for _, c := range b {
+		for _, statement := range c.statements {
+			if _, err := tx.ExecContext(ctx, statement.text, s.arguments(statement.args)...); err != nil {
 				return err
 			}
 		}
@@ -145,13 +178,15 @@ func (s *Store) commit(ctx context.Context, batch map[string]change) error {
 	return tx.Commit()
 }
 
-// storable mends text that Postgres would refuse, and that would then hold up every write behind it.
-func storable(domain string, args []any) []any {
-	all := append([]any{domain}, args...)
-	for i, arg := range all {
-		if text, ok := arg.(string); ok {
-			all[i] = strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", "\uFFFD"), "\uFFFD")
-		}
+// fence checks the epoch. The lease's row then stays locked until the commit, so a successor sees all of a batch or none.
+func (s *Store) fence(ctx context.Context, tx *sql.Tx) error {
+	result, err := tx.ExecContext(ctx, `UPDATE leases SET epoch = epoch WHERE domain = $1 AND epoch = $2`, s.config.Domain, s.lease.epoch)
+	if err != nil {
+		return err
 	}
-	return all
+	rows, err := result.RowsAffected()
+	if err == nil && rows == 0 {
+		return errSuperseded
+	}
+	return err
 }

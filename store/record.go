@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"encoding/json"
-	"fmt"
 	"time"
 )
 
@@ -63,20 +62,22 @@ func (r Record) encode() string {
 	return string(text)
 }
 
-func scanRecord(rows *sql.Rows, r *Record) error {
+func scanRecord(rows *sql.Rows) (Record, error) {
+	var id string
 	var text []byte
-	if err := rows.Scan(&r.ID, &text); err != nil {
-		return err
+	if err := rows.Scan(&id, &text); err != nil {
+		return Record{}, err
 	}
-	r.decode(text)
-	return nil
+	return decodeRecord(id, text), nil
 }
 
-// decode keeps a damaged row from hiding the others.
-func (r *Record) decode(text []byte) {
-	if id := r.ID; json.Unmarshal(text, r) != nil {
-		*r = Record{ID: id, Cause: "the stored record is damaged"}
+// decodeRecord does not fail, so that a damaged row cannot hide the others.
+func decodeRecord(id string, text []byte) Record {
+	r := Record{ID: id}
+	if err := json.Unmarshal(text, &r); err != nil {
+		return Record{ID: id, Cause: "the stored record is damaged"}
 	}
+	return r
 }
 
 // EndCall replaces a live call, and its keys, by its record. A call that already has one keeps it.
@@ -98,26 +99,31 @@ func (s *Store) Records(ctx context.Context, limit int) ([]Record, error) {
 
 // Record returns the record of one ended call, and reports whether there is one.
 func (s *Store) Record(ctx context.Context, id string) (r Record, found bool, err error) {
-	list, err := query(ctx, s, scanRecord, `SELECT id, record FROM call_records WHERE domain = $1 AND id = $2`, storable("", []any{id})[1])
+	list, err := query(ctx, s, scanRecord, `SELECT id, record FROM call_records WHERE domain = $1 AND id = $2`, id)
 	if len(list) == 0 {
 		return Record{}, false, err
 	}
 	return list[0], true, nil
 }
 
-// prune deletes old records a part at a time, so that no call's write waits long behind it.
+// prune deletes the records that are past their retention. It takes a part at a time, so that no call's write waits long
+// behind it.
 func (s *Store) prune() {
-	const part = 5000
+	const (
+		part = 5000
+		old  = `SELECT id FROM call_records WHERE domain = $1 AND started_at < $2 AND ended_at < $2 LIMIT $3`
+	)
 	if s.config.Retention == 0 {
 		return
 	}
 	cutoff := time.Now().Add(-s.config.Retention).UnixMilli()
-	old := `SELECT id FROM call_records WHERE domain = $1 AND started_at < $2 AND ended_at < $2 LIMIT `
-	s.queue.put("prune", func() {
+	goOnIfAnyAreLeft := func() {
 		ctx, cancel := context.WithTimeout(context.Background(), queryTimeout)
 		defer cancel()
-		if s.db.QueryRowContext(ctx, old+"1", s.config.Domain, cutoff).Scan(new(string)) == nil {
+		var id string
+		if err := s.db.QueryRowContext(ctx, old, s.config.Domain, cutoff, 1).Scan(&id); err == nil {
 			s.prune()
 		}
-	}, statement{fmt.Sprintf(`DELETE FROM call_records WHERE id IN (%s%d)`, old, part), []any{cutoff}})
+	}
+	s.queue.put("prune", goOnIfAnyAreLeft, statement{`DELETE FROM call_records WHERE id IN (` + old + `)`, []any{cutoff, part}})
 }

@@ -21,35 +21,49 @@ func fileURL(path, options string) string {
 	return "file:" + (&url.URL{Path: filepath.ToSlash(path)}).EscapedPath() + "?" + options
 }
 
+const (
+	readOptions = "_pragma=busy_timeout(5000)&mode=ro"
+	// writeOptions make a commit outlast a power cut. Else the next process might resume a call from an older state, and
+	// use an SRTP index twice. They also overwrite what is deleted, which includes the keys of calls.
+	writeOptions = "_pragma=busy_timeout(5000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=secure_delete(ON)&_txlock=immediate"
+	lockOptions  = "_txlock=exclusive&_pragma=journal_mode(OFF)"
+)
+
 func openSQLite(dir string, readOnly bool) (*sql.DB, engine, error) {
-	path, file := filepath.Join(dir, "jinglesip.db"), sqliteFile{dir}
-	// A commit must outlast a power cut, or a successor might resume from a snapshot that was thought replaced.
-	options := "_pragma=busy_timeout(5000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=secure_delete(ON)&_txlock=immediate"
+	file := sqliteFile{dir}
+	path := filepath.Join(dir, "jinglesip.db")
+	options := writeOptions
 	var err error
 	if readOnly {
-		options = "_pragma=busy_timeout(5000)&mode=ro"
-		if _, err = os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			return nil, nil, ErrEmpty
-		}
-	} else if err = os.MkdirAll(dir, 0o700); err == nil {
+		options = readOptions
+		_, err = os.Stat(path)
+	} else {
 		err = createPrivately(path)
+	}
+	if readOnly && errors.Is(err, fs.ErrNotExist) {
+		return nil, nil, ErrEmpty
 	}
 	if err != nil {
 		return nil, nil, file.explain(err)
 	}
 	db, err := sql.Open("sqlite", fileURL(path, options))
-	if err == nil {
-		db.SetMaxOpenConns(3)
+	if err != nil {
+		return nil, nil, err
 	}
-	return db, file, err
+	db.SetMaxOpenConns(3)
+	return db, file, nil
 }
 
-// createPrivately makes a file that only its owner can read, which SQLite's journal files then copy.
+// createPrivately makes a missing file so that only its owner can read it. SQLite gives its journals the same mode.
 func createPrivately(path string) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	return file.Close()
@@ -70,7 +84,8 @@ type fileLock struct {
 }
 
 func (f sqliteFile) lock(_ context.Context, _ *sql.DB, domain string) (lock, error) {
-	db, err := sql.Open("sqlite", fileURL(filepath.Join(f.dir, url.PathEscape(domain)+".lock"), "_txlock=exclusive&_pragma=journal_mode(OFF)"))
+	path := filepath.Join(f.dir, url.PathEscape(domain)+".lock")
+	db, err := sql.Open("sqlite", fileURL(path, lockOptions))
 	if err != nil {
 		return nil, err
 	}
@@ -79,12 +94,21 @@ func (f sqliteFile) lock(_ context.Context, _ *sql.DB, domain string) (lock, err
 		return fileLock{db, tx}, nil
 	}
 	_ = db.Close()
-	if refusal := new(sqlite.Error); errors.As(err, &refusal) && refusal.Code()&0xff == sqlite3.SQLITE_BUSY {
-		return nil, nil
+	if isBusy(err) {
+		return nil, errLocked
 	}
 	return nil, err
 }
 
+func isBusy(err error) bool {
+	const primaryCode = 0xff // the higher bits of a result code add detail
+	var refusal *sqlite.Error
+	return errors.As(err, &refusal) && refusal.Code()&primaryCode == sqlite3.SQLITE_BUSY
+}
+
 func (fileLock) check(context.Context) error { return nil }
 
-func (l fileLock) release() { _, _ = l.tx.Rollback(), l.db.Close() }
+func (l fileLock) release() {
+	_ = l.tx.Rollback()
+	_ = l.db.Close()
+}

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
@@ -46,25 +47,30 @@ var ErrEmpty = errors.New("the database has not been set up yet")
 // engine is what sets the two databases apart.
 type engine interface {
 	migrator(db *sql.DB) (*goose.Provider, error)
-	// lock takes the domain's lock for as long as the connection lives, and is nil if another has it.
+	// lock takes the domain's lock, or returns errLocked. The lock ends with the process or its connection.
 	lock(ctx context.Context, db *sql.DB, domain string) (lock, error)
 	// explain words an error of connecting for the operator.
 	explain(err error) error
 }
 
+var errLocked = errors.New("another instance has the lock")
+
+// lock is a domain's lock, while this instance has it.
 type lock interface {
+	// check confirms that the lock is still held.
 	check(ctx context.Context) error
 	release()
 }
 
 // Store is safe for concurrent use.
 type Store struct {
-	config  Config
-	db      *sql.DB
-	engine  engine
-	seal    cipher.AEAD
-	latency prometheus.Observer
-	errors  prometheus.Counter
+	config Config
+	db     *sql.DB
+	engine engine
+	seal   cipher.AEAD // encrypts the state of live calls
+
+	writeSeconds prometheus.Observer
+	writeErrors  prometheus.Counter
 
 	lease   lease
 	queue   queue
@@ -74,46 +80,65 @@ type Store struct {
 
 // Open connects and migrates. Writing needs Acquire.
 func Open(ctx context.Context, config Config) (*Store, error) {
-	s := &Store{config: config, stop: func() {}, seal: newSeal(config.Key), queue: newQueue()}
-	s.lease.lost = make(chan struct{})
-	var err error
-	if config.URL != "" {
-		s.db, s.engine, err = openPostgres(config.URL)
-	} else {
-		s.db, s.engine, err = openSQLite(config.Dir, config.ReadOnly)
-	}
+	db, engine, err := openEngine(config)
 	if err != nil {
 		return nil, err
 	}
-	if err = s.db.PingContext(ctx); err != nil {
-		err = s.engine.explain(err)
-	} else {
-		err = s.migrate(ctx)
+	s := &Store{
+		config: config,
+		db:     db,
+		engine: engine,
+		seal:   newSeal(config.Key),
+		lease:  lease{lost: make(chan struct{})},
+		queue:  newQueue(),
+		stop:   func() {},
 	}
-	if err != nil {
-		_ = s.db.Close()
+	if err := s.migrate(ctx); err != nil {
+		_ = db.Close()
 		return nil, err
 	}
-	f := metric.In(config.Metrics)
-	s.latency = f.Histograms("store_write_seconds", "Time to commit a batch of writes.", []float64{.001, .0025, .005, .01, .025, .1, .5, 2}).WithLabelValues()
-	s.errors = f.Counters("store_errors_total", "Batches of writes that failed, and were tried again.").WithLabelValues()
-	f.GaugeOf("store_up", "Whether the database has just confirmed that this instance is the active one.", func() int { return metric.Bit(s.Fault() == nil) })
+	s.declareMetrics()
 	return s, nil
 }
 
-func newMigrator(dialect goose.Dialect, db *sql.DB, options ...goose.ProviderOption) (*goose.Provider, error) {
-	return goose.NewProvider(dialect, db, migrations.Files, append(options, goose.WithTableName("jinglesip_migrations"))...)
+func openEngine(config Config) (*sql.DB, engine, error) {
+	if config.URL != "" {
+		return openPostgres(config.URL)
+	}
+	return openSQLite(config.Dir, config.ReadOnly)
 }
 
+func (s *Store) declareMetrics() {
+	metrics := metric.In(s.config.Metrics)
+	buckets := []float64{.001, .0025, .005, .01, .025, .1, .5, 2}
+	s.writeSeconds = metrics.Histograms("store_write_seconds", "Time to commit a batch of writes.", buckets).WithLabelValues()
+	s.writeErrors = metrics.Counters("store_errors_total", "Batches of writes that failed, and were tried again.").WithLabelValues()
+	metrics.GaugeOf("store_up", "Whether the database has just confirmed that this instance is the active one.", func() int {
+		return metric.Bit(s.Fault() == nil)
+	})
+}
+
+func newMigrator(dialect goose.Dialect, db *sql.DB, options ...goose.ProviderOption) (*goose.Provider, error) {
+	options = append(options, goose.WithTableName("jinglesip_migrations"))
+	return goose.NewProvider(dialect, db, migrations.Files, options...)
+}
+
+// migrate makes the first connection, and brings the tables up to date unless the store is read-only.
 func (s *Store) migrate(ctx context.Context) error {
+	if err := s.db.PingContext(ctx); err != nil {
+		return s.engine.explain(err)
+	}
 	migrator, err := s.engine.migrator(s.db)
 	if err != nil {
 		return err
 	}
 	sources := migrator.ListSources()
+	newest := sources[len(sources)-1].Version
+
+	// A new database lacks the table, and so stays at version 0.
 	var version int64
-	_ = s.db.QueryRowContext(ctx, `SELECT MAX(version_id) FROM jinglesip_migrations`).Scan(&version) // a new database lacks the table
-	switch newest := sources[len(sources)-1].Version; {
+	_ = s.db.QueryRowContext(ctx, `SELECT MAX(version_id) FROM jinglesip_migrations`).Scan(&version)
+	switch {
 	case version > newest:
 		return fmt.Errorf("the database has schema version %d, and this jinglesip knows only up to %d: upgrade jinglesip, or restore a backup", version, newest)
 	case version == 0 && s.config.ReadOnly:
@@ -134,19 +159,33 @@ func (s *Store) Close() {
 	_ = s.db.Close()
 }
 
-// query runs a query of the store's domain, which is $1, and scans each row.
-func query[T any](ctx context.Context, s *Store, scan func(*sql.Rows, *T) error, text string, args ...any) (list []T, err error) {
-	rows, err := s.db.QueryContext(ctx, text, append([]any{s.config.Domain}, args...)...)
+// query runs a query whose $1 is the store's domain, and scans each row.
+func query[T any](ctx context.Context, s *Store, scan func(*sql.Rows) (T, error), text string, args ...any) ([]T, error) {
+	rows, err := s.db.QueryContext(ctx, text, s.arguments(args)...)
 	if err != nil {
 		return nil, s.engine.explain(err)
 	}
 	defer rows.Close()
+	var list []T
 	for rows.Next() {
-		var item T
-		if err := scan(rows, &item); err != nil {
+		item, err := scan(rows)
+		if err != nil {
 			return nil, err
 		}
 		list = append(list, item)
 	}
 	return list, rows.Err()
+}
+
+// arguments puts the domain before a statement's own arguments. It mends text that Postgres would refuse, since one such
+// write would hold up all those behind it.
+func (s *Store) arguments(own []any) []any {
+	const replacement = "\uFFFD"
+	all := append([]any{s.config.Domain}, own...)
+	for i, argument := range all {
+		if text, isText := argument.(string); isText {
+			all[i] = strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", replacement), replacement)
+		}
+	}
+	return all
 }

@@ -59,21 +59,34 @@ func (d database) record(name string, started time.Time) store.Record {
 	}
 }
 
-func TestStore(t *testing.T) {
-	postgres, dir := StartPostgres(t, "127.0.0.1"), t.TempDir()
+func TestSQLite(t *testing.T) {
+	dir := t.TempDir()
 	file := Must(sql.Open("sqlite", filepath.Join(dir, "jinglesip.db")+"?_pragma=busy_timeout(5000)"))(t)
 	defer file.Close()
-	for engine, d := range map[string]database{
-		"SQLite": {DB: file, config: store.Config{Dir: dir}}, "Postgres": {DB: postgres.DB, config: store.Config{URL: postgres.URL("127.0.0.1")}},
+	testEngine(t, file, store.Config{Dir: dir})
+}
+
+func TestPostgres(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it needs Postgres")
+	}
+	postgres := StartPostgres(t, "127.0.0.1")
+	testEngine(t, postgres.DB, store.Config{URL: postgres.URL("127.0.0.1")})
+}
+
+// testEngine gives each case a domain of its own in one database.
+func testEngine(t *testing.T, db *sql.DB, config store.Config) {
+	config.Key = "key"
+	config.Logger = slog.New(slog.DiscardHandler)
+	for name, test := range map[string]func(database){
+		"life of a call": lifeOfACall, "contacts": contacts, "retention": retention, "domains": domains,
+		"standby": standby, "fencing": fencing, "newer": newer,
 	} {
-		for name, test := range map[string]func(database){
-			"life of a call": lifeOfACall, "contacts": contacts, "retention": retention, "domains": domains, "standby": standby, "fencing": fencing, "newer": newer,
-		} {
-			t.Run(engine+"/"+name, func(t *testing.T) {
-				d.t, d.config.Domain, d.config.Key, d.config.Logger = t, name, "key", slog.New(slog.DiscardHandler)
-				test(d)
-			})
-		}
+		t.Run(name, func(t *testing.T) {
+			d := database{DB: db, t: t, config: config}
+			d.config.Domain = name
+			test(d)
+		})
 	}
 }
 
