@@ -14,11 +14,15 @@ import (
 // version is set by the linker.
 var version string
 
+// fullVersion falls back on what the go command has recorded, as after "go install".
 func fullVersion() string {
-	if info, ok := debug.ReadBuildInfo(); version == "" && ok {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok {
 		return info.Main.Version
 	}
-	return version
+	return ""
 }
 
 type cli struct {
@@ -48,8 +52,11 @@ func main() {
 		os.Args = append(os.Args, "--help")
 	}
 	var c cli
-	command := kong.Parse(&c, kong.Name("jinglesip"), kong.Description("Video calls between XMPP and SIP."),
-		kong.Vars{"config": config.DefaultPath}, kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
+	command := kong.Parse(&c,
+		kong.Name("jinglesip"),
+		kong.Description("Video calls between XMPP and SIP."),
+		kong.Vars{"config": config.DefaultPath},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
 	if err := command.Run(&c); err != nil {
 		fmt.Fprintln(os.Stderr, "jinglesip:", err)
 		os.Exit(1)

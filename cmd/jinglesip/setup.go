@@ -26,9 +26,11 @@ func (i initCommand) Run(c *cli) error {
 	if c.Config == config.DefaultPath { // so that the commands find the database that the service uses
 		example.DataDir = "/var/lib/jinglesip"
 	}
-	if err := writeNew(c.Config, example.File()); errors.Is(err, fs.ErrExist) {
+	err = writeNew(c.Config, example.File())
+	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists: remove it, or name another file with --config", c.Config)
-	} else if err != nil {
+	}
+	if err != nil {
 		return fmt.Errorf("%w: run this as root, or name another file with --config", err)
 	}
 	_, err = fmt.Printf(`Wrote %s.
@@ -45,13 +47,13 @@ A SIP phone registers with this machine as user %q, password %q.
 	return err
 }
 
-// writeNew keeps the secrets from other users. The package's folder hands its group, the service's, down to the file.
+// writeNew makes a file that only its owner can read, and in the package's folder also the service's group.
 func writeNew(path, text string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
 		return err
 	}
 	mode := fs.FileMode(0o600)
-	if folder, err := os.Stat(filepath.Dir(path)); err == nil && folder.Mode()&fs.ModeSetgid != 0 && path == config.DefaultPath {
+	if path == config.DefaultPath && handsGroupDown(filepath.Dir(path)) {
 		mode = 0o640
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
@@ -60,6 +62,12 @@ func writeNew(path, text string) error {
 	}
 	_, err = file.WriteString(text)
 	return errors.Join(err, file.Chmod(mode), file.Close())
+}
+
+// handsGroupDown reports whether a folder gives its own group to new files.
+func handsGroupDown(dir string) bool {
+	info, err := os.Stat(dir)
+	return err == nil && info.Mode()&fs.ModeSetgid != 0
 }
 
 type doctorCommand struct{}
@@ -72,7 +80,8 @@ func (doctorCommand) Run(c *cli) error {
 			failures++
 		}
 	}
-	if settings, err := c.load(); err != nil {
+	settings, err := c.load()
+	if err != nil {
 		report(doctor.Finding{Level: doctor.Failure, Subject: "config", Text: err.Error()})
 	} else {
 		doctor.Examine(context.Background(), settings, report)

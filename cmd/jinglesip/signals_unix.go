@@ -10,5 +10,8 @@ import (
 )
 
 var signals = map[os.Signal]gateway.Command{
-	os.Interrupt: gateway.Stop, syscall.SIGTERM: gateway.Stop, syscall.SIGUSR2: gateway.HandOver, syscall.SIGHUP: gateway.Reload,
+	os.Interrupt:    gateway.Stop,
+	syscall.SIGTERM: gateway.Stop,
+	syscall.SIGUSR2: gateway.HandOver,
+	syscall.SIGHUP:  gateway.Reload,
 }

@@ -13,16 +13,8 @@ type translateCommand struct {
 	To   string `enum:",sdp,xep0167,sdp-content,xep0180-0.13,xep0180-0.9" default:"" placeholder:"FORM" help:"sdp, xep0167, sdp-content, xep0180-0.13 or xep0180-0.9. By default Jingle becomes sdp, and SDP becomes xep0167."`
 }
 
-func (t translateCommand) Run() (err error) {
-	const mostBytes = 8 << 20
-	file := os.Stdin
-	if t.File != "-" {
-		if file, err = os.Open(t.File); err != nil {
-			return err
-		}
-		defer file.Close()
-	}
-	input, err := io.ReadAll(io.LimitReader(file, mostBytes))
+func (t translateCommand) Run() error {
+	input, err := t.read()
 	if err != nil {
 		return err
 	}
@@ -30,8 +22,22 @@ func (t translateCommand) Run() (err error) {
 	for _, note := range notes {
 		fmt.Fprintln(os.Stderr, "note:", note)
 	}
-	if err == nil {
-		_, err = fmt.Print(output)
+	if err != nil {
+		return err
 	}
+	_, err = fmt.Print(output)
 	return err
+}
+
+func (t translateCommand) read() ([]byte, error) {
+	const mostBytes = 8 << 20
+	if t.File == "-" {
+		return io.ReadAll(io.LimitReader(os.Stdin, mostBytes))
+	}
+	file, err := os.Open(t.File)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, mostBytes))
 }

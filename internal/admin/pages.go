@@ -15,8 +15,13 @@ import (
 var files embed.FS
 
 var pages = template.Must(template.New("").Funcs(template.FuncMap{
-	"state": report.State, "duration": report.Duration, "codecs": report.Codecs, "quality": report.Quality,
-	"leg": report.Leg, "offset": report.Offset, "time": report.Time,
+	"state":    report.State,
+	"duration": report.Duration,
+	"codecs":   report.Codecs,
+	"quality":  report.Quality,
+	"leg":      report.Leg,
+	"offset":   report.Offset,
+	"time":     report.Time,
 }).ParseFS(files, "pages.html"))
 
 type statusPage struct {
@@ -28,35 +33,41 @@ type statusPage struct {
 
 func render(w http.ResponseWriter, name string, data any) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	_ = pages.ExecuteTemplate(w, name, data) // the client has gone
+	_ = pages.ExecuteTemplate(w, name, data) // it fails only if the client has gone
 }
 
 func (s server) routePages(mux *http.ServeMux) {
 	mux.Handle("GET /style.css", http.FileServerFS(files))
 	mux.HandleFunc("GET /{$}", s.showStatus)
-	mux.HandleFunc("GET /calls/{id}", func(w http.ResponseWriter, r *http.Request) {
-		if record, err := s.Call(r.Context(), r.PathValue("id")); err != nil {
-			fail(w, err)
-		} else {
-			render(w, "call", record)
-		}
-	})
-	mux.HandleFunc("POST /calls/{id}/hangup", func(w http.ResponseWriter, r *http.Request) {
-		if err := s.HangUp(r.PathValue("id")); err != nil && !errors.Is(err, ErrNoLiveCall) {
-			fail(w, err)
-		} else {
-			http.Redirect(w, r, "/calls/"+url.PathEscape(r.PathValue("id")), http.StatusSeeOther)
-		}
-	})
+	mux.HandleFunc("GET /calls/{id}", s.showCall)
+	mux.HandleFunc("POST /calls/{id}/hangup", s.hangUpAndShowCall)
+}
+
+func (s server) showCall(w http.ResponseWriter, r *http.Request) {
+	record, err := s.Call(r.Context(), r.PathValue("id"))
+	if err != nil {
+		fail(w, err)
+		return
+	}
+	render(w, "call", record)
+}
+
+// hangUpAndShowCall does not mind a call that has ended since its page was drawn.
+func (s server) hangUpAndShowCall(w http.ResponseWriter, r *http.Request) {
+	id := r.PathValue("id")
+	if err := s.HangUp(id); err != nil && !errors.Is(err, ErrNoLiveCall) {
+		fail(w, err)
+		return
+	}
+	http.Redirect(w, r, "/calls/"+url.PathEscape(id), http.StatusSeeOther)
 }
 
 // showStatus shows what it can, since the page is needed most when some part is down.
 func (s server) showStatus(w http.ResponseWriter, r *http.Request) {
 	const recent = 25
-	page := statusPage{Health: s.Health()}
-	page.Phones, _ = s.Phones() // Calls fails in the same way
-	var records []store.Record
-	records, page.Fault = s.Calls(r.Context(), recent)
+	phones, _ := s.Phones() // whatever fails this fails Calls too, and is shown once
+	records, fault := s.Calls(r.Context(), recent)
+	page := statusPage{Health: s.Health(), Phones: phones, Fault: fault}
 	for _, record := range records {
 		if record.Ended.IsZero() {
 			page.Live = append(page.Live, record)

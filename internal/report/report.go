@@ -2,6 +2,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,24 +28,28 @@ type Contact struct {
 
 // Phones joins the configured phones with their live registrations.
 func Phones(configured []config.Phone, registrations []store.Registration) []Phone {
+	contacts := map[string][]Contact{}
+	for _, r := range registrations {
+		if time.Now().Before(r.Expires) {
+			contact := Contact{URI: r.Contact, Source: r.Transport + "://" + r.Source, Agent: r.Agent, Expires: r.Expires}
+			contacts[r.User] = append(contacts[r.User], contact)
+		}
+	}
+	// No list is nil, so that JSON has [] and not null.
 	phones := []Phone{}
 	for _, p := range configured {
-		phone := Phone{User: p.User, Contacts: []Contact{}}
-		for _, r := range registrations {
-			if r.User == p.User && time.Now().Before(r.Expires) {
-				phone.Contacts = append(phone.Contacts, Contact{r.Contact, r.Transport + "://" + r.Source, r.Agent, r.Expires})
-			}
-		}
-		phones = append(phones, phone)
+		phones = append(phones, Phone{User: p.User, Contacts: append([]Contact{}, contacts[p.User]...)})
 	}
 	return phones
 }
 
 // Merge lists live calls before past ones. A call that has ended between the two readings is listed once.
 func Merge(live, past []store.Record) []store.Record {
-	live = slices.DeleteFunc(live, func(l store.Record) bool {
-		return slices.ContainsFunc(past, func(p store.Record) bool { return p.ID == l.ID })
-	})
+	ended := map[string]bool{}
+	for _, r := range past {
+		ended[r.ID] = true
+	}
+	live = slices.DeleteFunc(live, func(r store.Record) bool { return ended[r.ID] })
 	return append(live, past...)
 }
 
@@ -59,7 +64,7 @@ func State(r store.Record) string {
 	return "up"
 }
 
-// Duration is the time since the answer, or until the end.
+// Duration is the time from the answer to the end, or to now for a live call.
 func Duration(r store.Record) time.Duration {
 	switch {
 	case r.Answered.IsZero():
@@ -78,7 +83,7 @@ func Codecs(r store.Record) string {
 		case s.Path == "none":
 			list = append(list, "no "+s.Media)
 		case s.XMPP.Codec == "" || s.SIP.Codec == "":
-			list = append(list, s.XMPP.Codec+s.SIP.Codec)
+			list = append(list, cmp.Or(s.XMPP.Codec, s.SIP.Codec))
 		case s.XMPP.Codec == s.SIP.Codec:
 			list = append(list, s.XMPP.Codec)
 		default:
@@ -90,20 +95,28 @@ func Codecs(r store.Record) string {
 
 func percent(part, whole uint64) float64 { return 100 * float64(part) / float64(max(whole, 1)) }
 
-// Quality is the worst loss, jitter and round trip of any stream on either leg.
+// lossIn is the percentage of a party's packets that did not reach the gateway.
+func lossIn(leg store.StreamLeg) float64 { return percent(leg.Lost, leg.Lost+leg.Received) }
+
+// lossOut is the percentage of the gateway's packets that a party reports as lost.
+func lossOut(leg store.StreamLeg) float64 { return percent(leg.RemoteLost, leg.Sent) }
+
+// Quality is the worst loss, jitter and round trip of any stream on either leg. It is "" for a call without packets.
 func Quality(r store.Record) string {
-	var loss, jitter, trip float64
+	var loss, jitter, roundTrip float64
 	var packets uint64
 	for _, s := range r.Streams {
 		for _, leg := range []store.StreamLeg{s.XMPP, s.SIP} {
-			loss = max(loss, percent(leg.Lost, leg.Lost+leg.Received), percent(leg.RemoteLost, leg.Sent))
-			jitter, trip, packets = max(jitter, leg.JitterMS), max(trip, leg.RoundTripMS), packets+leg.Received
+			loss = max(loss, lossIn(leg), lossOut(leg))
+			jitter = max(jitter, leg.JitterMS)
+			roundTrip = max(roundTrip, leg.RoundTripMS)
+			packets += leg.Received
 		}
 	}
 	if packets == 0 {
 		return ""
 	}
-	return fmt.Sprintf("loss %.1f%%, jitter %.0f ms, round trip %.0f ms", loss, jitter, trip)
+	return fmt.Sprintf("loss %.1f%%, jitter %.0f ms, round trip %.0f ms", loss, jitter, roundTrip)
 }
 
 // Leg describes one medium on one leg.
@@ -111,12 +124,12 @@ func Leg(leg store.StreamLeg) string {
 	if leg.Codec == "" {
 		return "not used"
 	}
-	trip := "unknown"
+	roundTrip := "unknown"
 	if leg.RoundTripMS > 0 {
-		trip = fmt.Sprintf("%.1f ms", leg.RoundTripMS)
+		roundTrip = fmt.Sprintf("%.1f ms", leg.RoundTripMS)
 	}
 	return fmt.Sprintf("%s, encryption %s; %d packets in (%.1f%% lost), %d out (%.1f%% lost); jitter %.1f ms, round trip %s",
-		leg.Codec, leg.Encryption, leg.Received, percent(leg.Lost, leg.Lost+leg.Received), leg.Sent, percent(leg.RemoteLost, leg.Sent), leg.JitterMS, trip)
+		leg.Codec, leg.Encryption, leg.Received, lossIn(leg), leg.Sent, lossOut(leg), leg.JitterMS, roundTrip)
 }
 
 // Offset is the time of an entry within its call.

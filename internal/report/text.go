@@ -19,7 +19,8 @@ func table(w io.Writer, rows [][]string) error {
 		for i := range row {
 			row[i] = mapping.Printable(row[i])
 		}
-		if _, err := fmt.Fprintln(columns, strings.TrimRight(strings.Join(row, "\t"), "\t")); err != nil {
+		line := strings.TrimRight(strings.Join(row, "\t"), "\t")
+		if _, err := fmt.Fprintln(columns, line); err != nil {
 			return err
 		}
 	}
@@ -38,20 +39,36 @@ func WriteCalls(w io.Writer, records []store.Record) error {
 // WriteCall writes all that is known of one call.
 func WriteCall(w io.Writer, r store.Record) error {
 	rows := [][]string{
-		{"Call", r.ID}, {"Caller", r.Caller}, {"Callee", r.Callee}, {"SIP end", r.Via}, {"Started", Time(r.Started)},
-		{"State", State(r)}, {"Length", Duration(r).String()},
+		{"Call", r.ID},
+		{"Caller", r.Caller},
+		{"Callee", r.Callee},
+		{"SIP end", r.Via},
+		{"Started", Time(r.Started)},
+		{"State", State(r)},
+		{"Length", Duration(r).String()},
 	}
 	if r.Cause != "" {
 		rows = append(rows, []string{"Cause", r.Cause})
 	}
 	for _, s := range r.Streams {
-		rows = append(rows, []string{strings.ToUpper(s.Media[:1]) + s.Media[1:], s.Path + ": " + s.Why}, []string{"  XMPP leg", Leg(s.XMPP)}, []string{"  SIP leg", Leg(s.SIP)})
+		rows = append(rows,
+			[]string{capitalised(s.Media), s.Path + ": " + s.Why},
+			[]string{"  XMPP leg", Leg(s.XMPP)},
+			[]string{"  SIP leg", Leg(s.SIP)})
 	}
 	rows = append(rows, []string{}, []string{"SECONDS", "FROM", "EVENT"})
 	for _, e := range r.Timeline {
 		rows = append(rows, []string{Offset(r, e), e.Source, e.Text})
 	}
 	return table(w, rows)
+}
+
+// capitalised takes an ASCII word.
+func capitalised(word string) string {
+	if word == "" {
+		return ""
+	}
+	return strings.ToUpper(word[:1]) + word[1:]
 }
 
 // WritePhones writes a table.
@@ -72,7 +89,8 @@ func WritePhones(w io.Writer, phones []Phone) error {
 func cell(text string) string {
 	parts := strings.Split(mapping.Printable(text), ";")
 	for i, part := range parts {
-		if start := strings.TrimLeft(part, ` "`); start != "" && strings.Contains("=+-@", start[:1]) {
+		startsFormula := strings.IndexAny(strings.TrimLeft(part, ` "`), "=+-@") == 0
+		if startsFormula {
 			parts[i] = "'" + part
 		}
 	}

@@ -20,7 +20,8 @@ type Factory struct {
 // In makes a factory for a registry, which may be nil.
 func In(registry prometheus.Registerer) Factory { return Factory{registry, promauto.With(registry)} }
 
-// Refreshed registers metrics, made by In(nil), that a function brings up to date at each scrape.
+// Refreshed registers metrics that refresh brings up to date before each scrape. They must come from In(nil), so that they
+// are not registered twice.
 func (f Factory) Refreshed(refresh func(), metrics ...prometheus.Collector) {
 	if f.registry == nil {
 		return
@@ -46,7 +47,7 @@ func names(labels []Label) (list []string) {
 	return list
 }
 
-// prime makes every series of a vector.
+// prime makes a series for every combination of the labels' values. The labels before them have the chosen values.
 func prime[M any](series func(...string) M, labels []Label, chosen ...string) {
 	if len(labels) == 0 {
 		series(chosen...)

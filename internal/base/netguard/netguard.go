@@ -61,12 +61,19 @@ func (g Guard) Check(target netip.AddrPort, source netip.Addr) error {
 	switch {
 	case ip.IsLoopback() && !source.IsLoopback():
 		return errors.New("a remote peer named a loopback address")
-	case target.Port() == 0 || !ip.IsLoopback() && (!ip.IsGlobalUnicast() || ip.Is4() && ip.As4()[0] == 0):
+	case target.Port() == 0 || !isUnicast(ip):
 		return errors.New("the address is unspecified, multicast, broadcast or link-local")
 	case g.isOwn(ip, target.Port()):
 		return errors.New("the address is one of the gateway's own ports")
 	}
 	return nil
+}
+
+// thisNetwork is reserved by RFC 1122. No host has an address in it.
+var thisNetwork = netip.MustParsePrefix("0.0.0.0/8")
+
+func isUnicast(ip netip.Addr) bool {
+	return ip.IsLoopback() || (ip.IsGlobalUnicast() && !thisNetwork.Contains(ip))
 }
 
 // Local lists the addresses that this machine holds now.
@@ -103,7 +110,8 @@ func HoldsLately(ip netip.Addr) bool {
 
 // SourceFor is the local address from which the machine would send to ip. Nothing is sent.
 func SourceFor(ip netip.Addr) (netip.Addr, error) {
-	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, 9)))
+	const anyPort = 9
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, anyPort)))
 	if err != nil {
 		return netip.Addr{}, err
 	}
@@ -122,6 +130,10 @@ func AddrPort(address net.Addr) netip.AddrPort {
 
 // SameFamily returns the first of the addresses that has the family of peer, or else the first.
 func SameFamily(addresses []netip.Addr, peer netip.Addr) netip.Addr {
-	i := slices.IndexFunc(addresses, func(ip netip.Addr) bool { return peer.IsValid() && ip.Is4() == peer.Is4() })
-	return addresses[max(i, 0)]
+	for _, ip := range addresses {
+		if peer.IsValid() && ip.Is4() == peer.Is4() {
+			return ip
+		}
+	}
+	return addresses[0]
 }
