@@ -1,17 +1,18 @@
 // Package component is the gateway's XMPP side: an XEP-0114 component under whose domain every address is a contact
 // that can be called, by XEP-0353 or by Jingle alone.
 //
-// One goroutine owns all its state, so no method waits for the network.
+// One goroutine, the loop, owns all its state. Others read and write the connection, so the loop never waits for the
+// network. The functions in Config and a leg's event function run on the loop, and must not block either.
 package component
 
 import (
 	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -37,58 +38,53 @@ type Config struct {
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 
-	// keepalive is the silence after which the server is pinged, and then given up. Zero stands for 10 s.
-	keepalive time.Duration
-	ringAgain time.Duration // replaces the constant in tests
+	// dial lets a test connect without TCP.
+	dial func() (net.Conn, error)
 }
-
-// The causes of refusing a stanza.
-const (
-	refusedMalformed = "malformed"
-	refusedTooLarge  = "too_large"
-	refusedForbidden = "forbidden"
-	refusedLimit     = "limit"
-)
 
 // Component is safe for concurrent use.
 type Component struct {
-	config   Config
-	log      *slog.Logger
-	loop     *mailbox.Loop
-	fault    atomic.Pointer[error]
-	refusals *prometheus.CounterVec
-	sessions prometheus.Gauge
-	joins    prometheus.Counter
-	ctx      context.Context
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
+	config  Config
+	log     *slog.Logger
+	metrics metrics
+	loop    *mailbox.Loop
+	fault   atomic.Pointer[error]
 
-	// The loop's own.
-	stream    *stream // nil while the link is down
-	requests  map[string]*request
-	farewells map[*farewell]struct{}
-	legs      map[pair][]*Leg
-	roster    roster
-	devices   devices
-	pstn      bool // a trunk takes telephone numbers
+	// ctx ends with Close, which then waits for the goroutine that keeps the link.
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	// Only the loop touches the fields from here on.
+	stream     *stream // nil while the link is down
+	requests   map[string]*request
+	farewells  map[*farewell]struct{} // those that wait to be sent, or sent again
+	legs       legIndex
+	endedCalls endedCalls
+	roster     roster
+	devices    devices
+	domain     *entity // how the gateway's own domain describes itself
 }
 
 // New makes a component, which needs Start.
 func New(config Config) *Component {
-	f := metric.In(config.Metrics)
 	c := &Component{
-		config: config, log: config.Logger,
-		loop:     mailbox.Start(func(stack string) { config.Logger.Error("a fault in the XMPP side; please report it", "stack", stack) }),
-		requests: map[string]*request{}, farewells: map[*farewell]struct{}{}, legs: map[pair][]*Leg{},
-		roster: newRoster(config.Subscriptions), devices: newDevices(),
-		refusals: f.Counters("xmpp_refused_total", "Stanzas that were refused or dropped.",
-			metric.Label{Name: "cause", Values: []string{refusedMalformed, refusedTooLarge, refusedForbidden, refusedLimit}}),
-		sessions: f.Gauges("xmpp_sessions", "Users that are being rung or are in a call, once for each call.").WithLabelValues(),
-		joins:    f.Counters("xmpp_connections_total", "Times that the link to the XMPP server came up.").WithLabelValues(),
+		config:     config,
+		log:        config.Logger,
+		requests:   map[string]*request{},
+		farewells:  map[*farewell]struct{}{},
+		legs:       legIndex{},
+		endedCalls: newEndedCalls(),
+		roster:     newRoster(config.Subscriptions),
+		devices:    newDevices(),
+		domain:     sipGateway,
 	}
-	f.GaugeOf("xmpp_link_up", "Whether the link to the XMPP server is up.", func() int { return metric.Bit(c.Fault() == nil) })
-	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.setFault(errors.New("it has not connected yet"))
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.metrics = newMetrics(config.Metrics, func() bool { return c.Fault() == nil })
+	c.loop = mailbox.Start(func(stack string) {
+		c.log.Error("a fault in the XMPP side; please report it", "stack", stack)
+	})
 	return c
 }
 
@@ -109,33 +105,56 @@ func (c *Component) Drop() {
 	})
 }
 
-// SetPSTN says whether a trunk takes telephone numbers. The domain then shows itself as a gateway to the telephone
-// network, which Cheogram's dialler looks for. It may be called at any time, also before Start.
-func (c *Component) SetPSTN(takesNumbers bool) {
-	c.loop.Post(func() { c.pstn = takesNumbers })
-}
+// Leave shows every contact as offline. It returns once those stanzas are queued.
+func (c *Component) Leave() { c.loop.Wait(c.announceOffline) }
 
-// Leave shows every contact as offline.
-func (c *Component) Leave() { c.loop.Wait(func() { c.announce("unavailable") }) }
-
-// Close sends what is queued and closes the link. It ends no session.
+// Close sends what is queued, closes the link and waits for that. It ends no session.
 func (c *Component) Close() {
 	c.loop.Wait(c.cancel)
 	c.Drop()
 	c.running.Wait()
 	c.loop.Wait(func() {
 		for f := range c.farewells {
-			f.timer.Stop()
+			f.retry.Stop()
 		}
-		for _, legs := range c.legs {
-			for _, l := range slices.Clone(legs) {
-				l.forget()
-			}
+		for _, l := range c.legs.all() {
+			l.forget()
 		}
 	})
 	c.loop.Stop()
 }
 
-func (c *Component) isUser(j address) bool {
-	return j.local() != "" && slices.Contains(c.config.UserDomains, j.domain())
+// isUser reports whether an address belongs to somebody who may use the gateway.
+func (c *Component) isUser(a address) bool {
+	return a.local() != "" && slices.Contains(c.config.UserDomains, a.domain())
 }
+
+// owns reports whether an address is under the component's domain. The server closes the stream for a stanza from any other.
+func (c *Component) owns(a address) bool { return a.domain() == c.config.Domain }
+
+// The causes of refusing a stanza.
+const (
+	refusedMalformed = "malformed"
+	refusedTooLarge  = "too_large"
+	refusedForbidden = "forbidden"
+	refusedLimit     = "limit"
+)
+
+type metrics struct {
+	refusals    *prometheus.CounterVec
+	sessions    prometheus.Gauge
+	connections prometheus.Counter
+}
+
+func newMetrics(registerer prometheus.Registerer, linkUp func() bool) metrics {
+	f := metric.In(registerer)
+	f.GaugeOf("xmpp_link_up", "Whether the link to the XMPP server is up.", func() int { return metric.Bit(linkUp()) })
+	cause := metric.Label{Name: "cause", Values: []string{refusedMalformed, refusedTooLarge, refusedForbidden, refusedLimit}}
+	return metrics{
+		refusals:    f.Counters("xmpp_refused_total", "Stanzas that were refused or dropped.", cause),
+		sessions:    f.Gauges("xmpp_sessions", "Users that are being rung or are in a call, once for each call.").WithLabelValues(),
+		connections: f.Counters("xmpp_connections_total", "Times that the link to the XMPP server came up.").WithLabelValues(),
+	}
+}
+
+func (m metrics) refused(cause string) { m.refusals.WithLabelValues(cause).Inc() }

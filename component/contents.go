@@ -10,114 +10,149 @@ import (
 	"jinglesip/mapping"
 )
 
-// handleContentAction takes the actions that change a session which is up.
-func (l *Leg) handleContentAction(s received, j mapping.Jingle, x *exchange) {
-	c, state := l.component, &l.state
-	switch j.Action {
-	case mapping.ContentAdd, mapping.SessionInitiate: // Jingle SDP Content's example gives a content-add that label
-		if state.Phase != active {
-			c.fail(s, jingleFailure(j.Dialect, stanza.UnexpectedRequest, "out-of-order"))
-			return
-		}
-		if l.adding != "" && state.Role == mapping.Initiator { // XEP-0166, section 7.2.16
-			c.fail(s, jingleFailure(j.Dialect, stanza.Conflict, "tie-break"))
-			return
-		}
-		l.contentRefused(l.adding)
-		if err := x.add(j.Session); err != nil {
-			c.refuse(s, refusedMalformed, failure{condition: stanza.BadRequest, text: err.Error()})
-			return
-		}
-		c.result(s)
-		for _, m := range j.Session.Media {
-			l.emit(Event{Type: Added, Content: m.Name, Remote: x.remote, Text: "content-add of " + string(m.Kind)})
-		}
-		return
-	case mapping.ContentAccept, mapping.SessionAccept: // Movim accepts a content with another session-accept
-		if m := j.Session.Named(l.adding); m != nil {
-			if known := x.remote.Named(m.Name); known != nil && known.Direction != mapping.SendRecv { // Dino narrows it first
-				m.Direction = known.Direction
-			}
-			j.Session.Media, l.adding = []mapping.Media{*m}, ""
-			x.describe(j.Session)
-		}
-	case mapping.ContentModify:
-		x.modify(j.Session)
-	case mapping.ContentReject, mapping.ContentRemove:
-		for _, m := range j.Session.Media {
-			l.contentRefused(m.Name)
-			x.remove(m.Name)
-		}
-	case mapping.TransportReplace:
-		c.result(s)
-		client, ringing := l.state.Direct[s.from]
-		if !ringing {
-			client = l.state.Client
-		}
-		rejection := l.element(client, mapping.Jingle{Action: mapping.TransportReject, Session: j.Session}, s.from)
-		c.send(newStanza("iq", "set", l.state.Local, s.from, rejection).Set("id", newID())) // its answer changes nothing
+// This file has the actions that add, change and remove the contents of a session.
+
+func (l *Leg) peerExchange() *exchange { return l.exchanges[l.state.Peer] }
+
+func (l *Leg) handleContentAdd(s received, j mapping.Jingle) {
+	c, x := l.component, l.exchanges[s.from]
+	if l.state.Phase != active {
+		c.sendOutOfOrder(s, j.Dialect)
 		return
 	}
-	c.result(s)
-	l.changed(s.from)
+	// If both sides add a content at once, the initiator wins (XEP-0166, section 7.2.16).
+	if l.adding != "" {
+		if l.state.Role == mapping.Initiator {
+			c.sendJingleError(s, j.Dialect, stanza.Conflict, "tie-break")
+			return
+		}
+		l.addingRefused(l.adding)
+	}
+	if err := x.add(j.Session); err != nil {
+		c.refuseMalformed(s, err.Error())
+		return
+	}
+	c.sendResult(s)
+	for _, m := range j.Session.Media {
+		l.emit(Event{Type: Added, Content: m.Name, Remote: x.remote, Text: "content-add of " + string(m.Kind)})
+	}
+}
+
+// handleContentAccept takes only the content that the gateway is adding, since Movim repeats all the others.
+func (l *Leg) handleContentAccept(s received, answer mapping.Session) {
+	l.component.sendResult(s)
+	if answer.Named(l.adding) != nil {
+		l.exchanges[s.from].acceptAdded(onlyContent(answer, l.adding))
+		l.adding = ""
+	}
+	l.emitChange(s.from)
+}
+
+func (l *Leg) handleContentModify(s received, modified mapping.Session) {
+	l.component.sendResult(s)
+	l.exchanges[s.from].modify(modified)
+	l.emitChange(s.from)
+}
+
+func (l *Leg) handleContentRemove(s received, removed mapping.Session) {
+	l.component.sendResult(s)
+	x := l.exchanges[s.from]
+	for _, m := range removed.Media {
+		l.addingRefused(m.Name)
+		x.remove(m.Name)
+	}
+	remaining := x.remote
+	if l.state.Role == mapping.Initiator && l.state.Phase != active { // The device has described nothing yet.
+		remaining = x.local
+	}
+	if hasUsableContent(remaining) {
+		l.emitChange(s.from)
+	} else {
+		l.lastContentRemoved(s.from)
+	}
+}
+
+func hasUsableContent(description mapping.Session) bool {
+	return slices.ContainsFunc(description.Media, func(m mapping.Media) bool { return m.Kind != "" && !m.Refused })
+}
+
+// lastContentRemoved takes a session without contents as a hang-up, which is how Gajim begins one. The session-terminate
+// is then the gateway's to send (XEP-0166, section 7.2.5).
+func (l *Leg) lastContentRemoved(device address) {
+	reason := mapping.Reason{Condition: mapping.Success}
+	if device != l.state.Peer {
+		l.stopRingingDevice(device, reason)
+		l.deviceRefused(device, mapping.Reason{Condition: mapping.Decline})
+		return
+	}
+	l.emit(Event{Type: Ended, Reason: reason, Text: "the XMPP user hung up"})
+	l.end(reason)
 }
 
 // AddContent proposes one of a description's contents. Changed follows when the client accepts it, and else Refused.
 func (l *Leg) AddContent(local mapping.Session, name string) {
 	l.do(func() {
-		s, x := &l.state, l.exchanges[l.state.Peer]
-		x.local, l.adding = local, name
-		if s.Client.Spelling.Monal || !s.Client.Video { // Monal would not even answer
-			l.contentRefused(name)
+		l.peerExchange().local = local
+		l.adding = name
+		if client := l.state.Client; client.Spelling.Monal || !client.Video { // Monal would not even answer.
+			l.addingRefused(name)
 			return
 		}
-		l.sendWithCandidates(s.Peer, s.Client, mapping.ContentAdd, only(local, name), func(reply *xmltree.Element) {
-			if reply.Attr("type") != "result" {
-				l.contentRefused(name)
+		l.sendDescription(l.state.Peer, mapping.ContentAdd, onlyContent(local, name), func(reply *xmltree.Element) {
+			if !isResult(reply) {
+				l.addingRefused(name)
 			}
 		})
 	})
 }
 
-func (l *Leg) contentRefused(name string) {
-	if name != "" && name == l.adding {
-		l.adding = ""
-		l.exchanges[l.state.Peer].remove(name)
-		l.emit(Event{Type: Refused, Content: name, Text: fmt.Sprintf("the XMPP device does not take the added content %q", name)})
+// addingRefused gives a content up, if it is the one that the gateway is adding.
+func (l *Leg) addingRefused(name string) {
+	if name == "" || name != l.adding {
+		return
 	}
+	l.adding = ""
+	l.peerExchange().remove(name)
+	l.emit(Event{Type: Refused, Content: name, Text: fmt.Sprintf("the XMPP device does not take the added content %q", name)})
 }
 
-// only keeps the whole group, which replaces the old one in Conversations.
-func only(s mapping.Session, name string) mapping.Session {
-	s.Media = slices.DeleteFunc(slices.Clone(s.Media), func(m mapping.Media) bool { return m.Name != name })
-	return s
+// onlyContent cuts a description down to one content. It keeps the whole group, which replaces the old one in Conversations.
+func onlyContent(description mapping.Session, name string) mapping.Session {
+	description.Media = slices.DeleteFunc(slices.Clone(description.Media), func(m mapping.Media) bool { return m.Name != name })
+	return description
 }
 
 // AcceptContent answers an Added event with that content of a description.
 func (l *Leg) AcceptContent(local mapping.Session, name string) {
 	l.do(func() {
-		action, answer := mapping.ContentAccept, only(local, name)
-		if l.state.Client.Spelling.Movim {
-			action, answer = mapping.SessionAccept, local
+		if l.state.Client.Spelling.Movim { // It knows no content-accept.
+			l.sendDescription(l.state.Peer, mapping.SessionAccept, local, nil)
+		} else {
+			l.sendDescription(l.state.Peer, mapping.ContentAccept, onlyContent(local, name), nil)
 		}
-		l.sendWithCandidates(l.state.Peer, l.state.Client, action, answer, func(*xmltree.Element) {})
 	})
 }
 
-// RejectContent answers an Added event. Conversations needs the content repeated, with a description and a transport.
+// RejectContent answers an Added event.
 func (l *Leg) RejectContent(name string) {
 	l.do(func() {
-		x := l.exchanges[l.state.Peer]
+		x := l.peerExchange()
 		added := x.remote.Named(name)
 		if added == nil {
 			return
 		}
-		m := mapping.Media{
-			Name: name, Creator: added.Creator, Kind: added.Kind, Profile: added.Profile, Direction: added.Direction.Reverse(),
-			Codecs: added.Codecs, Transport: mapping.Transport{ICE: added.Transport.ICE},
+		// Conversations needs the content repeated, with a description and a transport.
+		repeated := mapping.Media{
+			Name:      name,
+			Creator:   added.Creator,
+			Kind:      added.Kind,
+			Profile:   added.Profile,
+			Direction: added.Direction.Reverse(),
+			Codecs:    added.Codecs,
+			Transport: mapping.Transport{ICE: added.Transport.ICE},
 		}
 		x.remove(name)
-		l.tellPeer(mapping.Jingle{Action: mapping.ContentReject, Session: mapping.Session{Media: []mapping.Media{m}}})
-		l.changed(l.state.Peer)
+		l.tellDevice(l.state.Peer, mapping.Jingle{Action: mapping.ContentReject, Session: mapping.Session{Media: []mapping.Media{repeated}}})
+		l.emitChange(l.state.Peer)
 	})
 }

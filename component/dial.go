@@ -1,18 +1,24 @@
 package component
 
 import (
-	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
 )
 
-// proposalIDPrefix lets an error that echoes a stanza's id be traced to its call.
-const proposalIDPrefix = "jm-propose-"
+// This file has the ringing of a call that the gateway places. callees.go has what the devices answer.
+
+const (
+	nsNick = "http://jabber.org/protocol/nick"
+	// loginPatience is how long a device that has logged in may take to answer a ping, before it is rung anyway.
+	loginPatience = 2 * time.Second
+	// maxLogins bounds the logins for which one call rings again.
+	maxLogins = 64
+)
 
 // Call is a call to place.
 type Call struct {
@@ -24,205 +30,242 @@ type Call struct {
 	Kinds []mapping.Kind
 }
 
-// ringsOutAfter is just before Conversations stops ringing, with a reject that looks like its user's.
-const ringsOutAfter = 29 * time.Second
+// ringing is what a leg keeps until a device answers.
+type ringing struct {
+	call    Call
+	began   time.Time
+	devices map[address]rungDevice // those that have been rung on their own, or have replied to the proposal
+	logins  int
+	// refusal is the most telling one so far. It ends the call once every user is out.
+	refusal mapping.Reason
+
+	// lackingCodecs are the users who are given up when wakeTimer fires, unless another of their devices can answer.
+	lackingCodecs []address
+	wakeTimer     mailbox.Timer
+}
+
+// rungDevice is one device's part in the ringing.
+type rungDevice struct {
+	since  time.Time
+	failed bool // It cannot take the call.
+}
 
 // Dial places a call. notify must not block.
 func (c *Component) Dial(call Call, notify func(Event)) *Leg {
 	l := c.newLeg(session{
-		SID: newID(), Role: mapping.Initiator, Local: address(call.Caller).device(), Phase: proposed, Direct: map[address]mapping.Abilities{},
+		SID:    newID(),
+		Role:   mapping.Initiator,
+		Local:  address(call.Caller).withResource(),
+		Phase:  proposed,
+		Direct: map[address]mapping.Abilities{},
 	})
-	l.notify, l.dialledAt = notify, time.Now()
-	l.do(func() {
-		if c.stream == nil || l.state.Local.domain() != c.config.Domain {
-			l.fail(mapping.Reason{Condition: mapping.ConnectivityError, Text: "the link to the XMPP server is down"})
-			return
-		}
-		for _, user := range call.Users {
-			// Monal would take a second proposal as replacing the call that it has, and answer unasked.
-			if len(c.legs[pair{address(user), l.state.Local.bare()}]) == 0 {
-				l.ring(address(user), call)
-			}
-		}
-		if len(l.pairs) == 0 {
-			l.fail(mapping.Reason{Condition: mapping.Busy, Text: "the user is already in a call with this contact"})
-		}
-	})
+	l.notify = notify
+	l.ringing = ringing{call: call, began: time.Now(), devices: map[address]rungDevice{}}
+	l.do(l.ringUsers)
 	return l
 }
 
-func (l *Leg) ring(user address, call Call) {
+func (l *Leg) ringUsers() {
 	c := l.component
-	l.register(user)
+	if c.stream == nil || !c.owns(l.state.Local) {
+		l.fail(mapping.Reason{Condition: mapping.ConnectivityError, Text: "the link to the XMPP server is down"})
+		return
+	}
+	for _, name := range l.ringing.call.Users {
+		user := address(name)
+		// Monal would take a second proposal as replacing the call that it has, and answer unasked.
+		if len(c.legs.between(user, l.state.Local)) == 0 {
+			l.ringUser(user)
+		}
+	}
+	if len(l.users) == 0 {
+		l.fail(mapping.Reason{Condition: mapping.Busy, Text: "the user is already in a call with this contact"})
+	}
+}
+
+// ringUser proposes the call to the bare JID, which reaches the devices that are online and wakes those that sleep.
+func (l *Leg) ringUser(user address) {
+	c := l.component
+	l.join(user)
 	l.state.Users = append(l.state.Users, user)
-	propose := xmltree.New(nsMessageInitiation, "propose", "id", l.state.SID)
-	for _, kind := range call.Kinds {
-		propose.Add(xmltree.New(nsRTP, "description", "media", string(kind)))
-	}
-	stanza := message(l.state.Local, user, propose).Set("id", proposalIDPrefix+l.state.SID)
-	if call.DisplayName != "" {
-		stanza.Add(xmltree.New("http://jabber.org/protocol/nick", "nick").WithText(call.DisplayName))
-	}
-	c.send(presence("", l.state.Local, user))
-	c.send(stanza)
+	c.sendAvailable(l.state.Local, user)
+	c.send(l.proposal(storedMessage, user))
 	l.note("proposal to %s", user)
-	for _, device := range slices.Sorted(maps.Keys(c.devices.online[user])) {
-		if p := c.devices.profileOf(device); p.callable && !p.proposals {
-			l.state.Direct[device] = p.Abilities
-			l.emit(Event{Type: OfferWanted, Direct: true, Device: string(device), Client: p.Abilities, Text: fmt.Sprintf("%s is called directly, in %s", device, p.Dialect)})
-		}
+	for _, device := range c.devices.of(user) {
+		c.discoverAgain(device, l.state.Local)
+		l.ringDirectlyIfNeeded(device)
 	}
 }
 
-func (l *Leg) handleCalleeMessage(s received, name string, reason mapping.Reason) {
-	c, state := l.component, &l.state
-	switch {
-	case name == "proceed" && state.Peer != "":
-		// A carbon copy would end the call on the device that won.
-		for _, late := range l.messages(s.from, mapping.Reason{Condition: mapping.Cancel, Text: "answered elsewhere"}, "retract", "finish") {
-			late.Children = []*xmltree.Element{late.Children[0], xmltree.New("urn:xmpp:carbons:2", "private"), xmltree.New(nsHints, "no-copy"), xmltree.New(nsHints, "no-store")}
-			c.send(late)
-		}
-	case state.Peer != "" || s.from == s.from.bare():
-	case name == "ringing":
-		if c.devices.online[s.from.bare()][s.from] == nil {
-			c.discover(s.from, state.Local, nil)
-		}
-		l.emit(Event{Type: Ringing, Text: string(s.from) + " is ringing"})
-	case name == "reject" && reason.Condition == "" && time.Since(l.dialledAt) > ringsOutAfter:
-		l.userOut(s.from.bare(), mapping.Reason{Condition: mapping.Timeout}, "did not answer")
-	case name == "reject":
-		l.userOut(s.from.bare(), reason, "declined")
-	case name == "proceed":
-		l.choose(s.from, c.abilitiesOf(s.from))
-		state.Phase, state.Proposal = proceeded, true
-		l.emit(Event{Type: OfferWanted, Device: string(s.from), Client: state.Client, Text: string(s.from) + " has proceeded"})
+// proposal wraps the leg's <propose/> in a stored or a private message.
+func (l *Leg) proposal(wrap func(from, to address, payload *xmltree.Element) *xmltree.Element, to address) *xmltree.Element {
+	call := l.ringing.call
+	payload := l.stepElement(propose, mapping.Reason{})
+	for _, kind := range call.Kinds {
+		payload.Add(xmltree.New(nsRTP, "description", "media", string(kind)))
 	}
+	message := wrap(l.state.Local, to, payload).Set("id", proposalIDPrefix+l.state.SID)
+	if call.DisplayName != "" {
+		message.Add(xmltree.New(nsNick, "nick").WithText(call.DisplayName))
+	}
+	return message
 }
 
-// choose makes a device the peer, and stops all others.
-func (l *Leg) choose(device address, client mapping.Abilities) {
-	s := &l.state
-	if _, direct := s.Direct[device]; !direct { // the user's other devices see the proceed as a carbon copy
-		s.Users = slices.DeleteFunc(s.Users, func(user address) bool { return user == device.bare() })
-	}
-	delete(s.Direct, device)
-	l.stopRinging(func(address) bool { return true }, mapping.Reason{Condition: mapping.Cancel, Text: "answered elsewhere"})
-	l.keepOnly(func(user address) bool { return user == device.bare() })
-	s.Peer, s.Client = device, client
+// ringsUser reports whether the call is still open to a user's devices.
+func (l *Leg) ringsUser(user address) bool {
+	return l.status == live && l.state.ringsDevices() && slices.Contains(l.users, user)
 }
 
-// stopRinging withdraws the call from some users. It then shows as missed.
-func (l *Leg) stopRinging(of func(user address) bool, reason mapping.Reason) {
-	s, c := &l.state, l.component
-	if reason.Condition == mapping.Success {
-		reason.Condition = mapping.Cancel
+// mayRing reports whether a device is yet to be rung on its own.
+func (l *Leg) mayRing(device address) bool {
+	_, rung := l.ringing.devices[device]
+	return !rung && l.ringsUser(device.bare())
+}
+
+// ringDirectlyIfNeeded asks for an offer to a device that is known to take calls, but no proposal.
+func (l *Leg) ringDirectlyIfNeeded(device address) {
+	p := l.component.devices.profileOf(device)
+	if p.reach != reachDirectly || !l.mayRing(device) {
+		return
 	}
-	s.Users = slices.DeleteFunc(s.Users, func(user address) bool {
-		if of(user) {
-			c.sayFarewell(&farewell{messages: l.messages(user, reason, "retract")})
-		}
-		return of(user)
+	l.ringing.devices[device] = rungDevice{since: time.Now()}
+	l.state.Direct[device] = p.abilities
+	l.emit(Event{
+		Type:   OfferWanted,
+		Direct: true,
+		Device: string(device),
+		Client: p.abilities,
+		Text:   fmt.Sprintf("%s is called directly, in %s", device, p.abilities.Dialect),
 	})
-	for device, client := range s.Direct {
-		if !of(device.bare()) {
-			continue
-		}
-		c.sayFarewell(&farewell{from: s.Local, to: device, terminate: l.element(client, mapping.Jingle{Action: mapping.SessionTerminate, Reason: reason}, device)})
-		delete(s.Direct, device)
-		delete(l.exchanges, device)
-	}
 }
 
-// userOut takes one device's refusal as its user's word.
-func (l *Leg) userOut(user address, reason mapping.Reason, what string) {
-	reason.Condition = cmp.Or(reason.Condition, mapping.Decline)
-	l.stopRinging(func(other address) bool { return other == user }, mapping.Reason{Condition: mapping.Cancel})
-	l.keepOnly(func(other address) bool { return other != user })
-	if l.refusal.Condition == "" || reason.Condition != mapping.Gone {
-		l.refusal = reason
+// deviceLoggedIn rings a device that has come online during the ringing, as one does that push has woken.
+//
+// Conversations takes the stored proposal for a missed call, so it needs a live one. It ignores even that until the
+// server has answered the ping that it sends after a login. A round trip to the device puts the proposal behind that
+// answer, and behind the device's answer to discovery.
+func (l *Leg) deviceLoggedIn(device address) {
+	if !l.ringsUser(device.bare()) || l.state.ringsDirectly(device) {
+		return
 	}
-	if what = string(user) + " " + what; len(l.pairs) == 0 {
-		l.endedByPeer(l.refusal, what)
-	} else {
-		l.note("%s", what)
+	if l.ringing.logins == maxLogins {
+		l.component.metrics.refused(refusedLimit)
+		return
 	}
+	l.ringing.logins++
+	delete(l.ringing.devices, device) // What it did before this login is void.
+	l.component.ask(&request{
+		kind:    "get",
+		from:    l.state.Local,
+		to:      device,
+		payload: xmltree.New(nsPing, "ping"),
+		timeout: loginPatience,
+		onReply: func(*xmltree.Element) { l.ringLateDevice(device) },
+	})
 }
 
-func (l *Leg) ringsDirectly(user address) bool {
-	return slices.ContainsFunc(slices.Collect(maps.Keys(l.state.Direct)), func(device address) bool { return device.bare() == user })
-}
-
-// proposalBounced handles a server's word that the user has no device online, or does not exist.
-func (l *Leg) proposalBounced(s received) {
-	if user := s.from.bare(); l.state.Peer == "" && s.from == user {
-		if l.state.Users = slices.DeleteFunc(l.state.Users, func(other address) bool { return other == user }); !l.ringsDirectly(user) {
-			l.userOut(user, mapping.Reason{Condition: mapping.Gone, Text: string(errorCondition(s.Element))}, "cannot be reached")
-		}
+func (l *Leg) ringLateDevice(device address) {
+	c := l.component
+	// The server would pass a proposal for a device that has left again to the user's other devices.
+	online := c.devices.find(device) != nil
+	if !online || !l.mayRing(device) {
+		return
 	}
-}
-
-// deviceOut handles the failure of a device that was called directly. Its user may have others.
-func (l *Leg) deviceOut(device address, reason mapping.Reason) {
-	user := device.bare()
-	delete(l.state.Direct, device)
-	delete(l.exchanges, device)
-	others := l.ringsDirectly(user)
-	for _, sibling := range l.component.devices.online[user] {
-		others = others || sibling.profile.proposals && slices.Contains(l.state.Users, user)
-	}
-	switch reason.Condition {
-	case "", mapping.Success, mapping.Decline, mapping.Busy:
-		l.userOut(user, reason, "declined")
-	default:
-		if others {
-			l.note("%s cannot take the call (%s)", device, reason.Condition)
-		} else {
-			l.userOut(user, reason, "cannot take the call")
-		}
+	switch c.devices.profileOf(device).reach {
+	case reachNone:
+	case reachDirectly:
+		l.ringDirectlyIfNeeded(device)
+	case reachByProposal, reachUnknown:
+		l.ringing.devices[device] = rungDevice{since: time.Now()}
+		c.sendAvailable(l.state.Local, device)
+		c.send(l.proposal(privateMessage, device))
+		l.note("proposal to %s, which has logged in", device)
 	}
 }
 
 // Initiate sends the offer that an OfferWanted event has asked for. An offer without media gives that device up.
 func (l *Leg) Initiate(device string, offer mapping.Session) {
-	l.do(func() {
-		s, to := &l.state, address(device)
-		client, direct := s.Direct[to]
-		refused := func(reason mapping.Reason) {
-			if _, ringing := s.Direct[to]; ringing {
-				l.deviceOut(to, reason)
-			} else if s.Peer == to && s.Phase != active {
-				l.fail(reason)
-			}
+	l.do(func() { l.initiate(address(device), offer) })
+}
+
+func (l *Leg) initiate(device address, offer mapping.Session) {
+	hasProceeded := device == l.state.Peer && l.state.Phase == proceeded
+	if !hasProceeded && !l.state.ringsDirectly(device) {
+		return // Another device has answered meanwhile, or this one has gone.
+	}
+	if len(offer.Media) == 0 {
+		const text = "the XMPP device takes none of the call's media in a way that is allowed"
+		l.giveUpDevice(device, mapping.Reason{Condition: mapping.UnsupportedApplications, Text: text})
+		return
+	}
+	if hasProceeded {
+		l.state.enter(initiated)
+	}
+	l.exchanges[device] = &exchange{local: offer}
+	l.sendDescription(device, mapping.SessionInitiate, offer, func(reply *xmltree.Element) {
+		if isError(reply) {
+			l.giveUpDevice(device, reasonInError(reply))
 		}
-		switch {
-		case len(offer.Media) == 0:
-			refused(mapping.Reason{Condition: mapping.UnsupportedApplications, Text: "the XMPP device takes none of the call's media in a way that is allowed"})
-			return
-		case s.Peer == to && s.Phase == proceeded:
-			client, s.Phase = s.Client, initiated
-		case !direct:
-			return
-		}
-		l.exchanges[to] = &exchange{local: offer}
-		l.sendWithCandidates(to, client, mapping.SessionInitiate, offer, func(reply *xmltree.Element) {
-			if reply.Attr("type") == "error" && !l.ended {
-				refused(refusalOf(reply))
-			}
-		})
 	})
 }
 
-// refusalOf is the reason in an error reply to an offer or an answer.
-func refusalOf(reply *xmltree.Element) mapping.Reason {
-	text := fmt.Sprintf("the XMPP device answered <%.50s/>", errorCondition(reply))
-	switch holder := reply.Child("error"); {
-	case holder.Child("unsupported-codecs") != nil:
-		return mapping.Reason{Condition: mapping.FailedApplication, Text: "the XMPP device has none of the offered codecs"}
-	case holder.Child("busy") != nil:
-		return mapping.Reason{Condition: mapping.Busy, Text: text}
-	case holder.Child("unsupported-transports") != nil || holder.Child("unsupported-content") != nil || holder.Child("not-acceptable") != nil:
-		return mapping.Reason{Condition: mapping.FailedApplication, Text: text}
+// stopRingingAll withdraws the call from everyone.
+func (l *Leg) stopRingingAll(reason mapping.Reason) {
+	for _, user := range l.state.Users {
+		l.retractProposal(user, reason)
 	}
-	return mapping.Reason{Condition: mapping.Gone, Text: text}
+	for device := range l.state.Direct {
+		l.stopRingingDevice(device, reason)
+	}
+}
+
+// stopRingingUser withdraws the call from one user's devices.
+func (l *Leg) stopRingingUser(user address, reason mapping.Reason) {
+	if slices.Contains(l.state.Users, user) {
+		l.retractProposal(user, reason)
+	}
+	for _, device := range l.directDevicesOf(user) {
+		l.stopRingingDevice(device, reason)
+	}
+}
+
+func (l *Leg) directDevicesOf(user address) (devices []address) {
+	for device := range l.state.Direct {
+		if device.bare() == user {
+			devices = append(devices, device)
+		}
+	}
+	return devices
+}
+
+// retractProposal makes the call show as missed, unless it was answered elsewhere.
+func (l *Leg) retractProposal(user address, reason mapping.Reason) {
+	l.state.Users = without(l.state.Users, user)
+	f := &farewell{}
+	if reason == answeredElsewhere {
+		// Monal reads a finish during the ringing as "answered elsewhere". The other clients need the retract.
+		finished := mapping.Reason{Condition: mapping.Success, Text: reason.Text}
+		f.messages = append(f.messages, storedMessage(l.state.Local, user, l.stepElement(finish, finished)))
+	}
+	f.messages = append(f.messages, storedMessage(l.state.Local, user, l.stepElement(retract, beforeAnswer(reason))))
+	l.component.sayFarewell(f)
+}
+
+func (l *Leg) stopRingingDevice(device address, reason mapping.Reason) {
+	terminate := l.terminateElement(device, beforeAnswer(reason))
+	l.component.sayFarewell(&farewell{from: l.state.Local, to: device, terminate: terminate})
+	l.dropDirectDevice(device)
+}
+
+func (l *Leg) dropDirectDevice(device address) {
+	delete(l.state.Direct, device)
+	delete(l.exchanges, device)
+}
+
+// beforeAnswer turns a plain hang-up into what it is for a call that nobody has answered.
+func beforeAnswer(reason mapping.Reason) mapping.Reason {
+	if reason.Condition == mapping.Success {
+		reason.Condition = mapping.Cancel
+	}
+	return reason
 }

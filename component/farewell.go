@@ -11,50 +11,65 @@ import (
 
 const (
 	maxFarewells = 1 << 14
-	// After a restart of the server, clients may take this long to come back.
-	farewellRetries, farewellRetryDelay = 30, 2 * time.Second
+	// After a restart of the server, clients may take a minute to come back.
+	farewellRetries    = 30
+	farewellRetryDelay = 2 * time.Second
 )
 
 // farewell is the news that a call is over. Unlike other stanzas, it outlasts an outage of the link.
 type farewell struct {
 	from, to  address
-	terminate *xmltree.Element // a <jingle/>, if there was a session
-	messages  []*xmltree.Element
-	retries   int
-	timer     mailbox.Timer
+	terminate *xmltree.Element   // a <jingle/>, if there was a session
+	messages  []*xmltree.Element // whole stanzas of XEP-0353
+
+	retriesLeft int // zero unless the farewell has waited for the link
+	retry       mailbox.Timer
 }
 
+// sayFarewell sends the news, or keeps it until the link is up.
 func (c *Component) sayFarewell(f *farewell) {
 	if c.stream == nil {
-		if f.retries = farewellRetries; len(c.farewells) < maxFarewells {
-			c.farewells[f] = struct{}{}
-		} else {
-			c.countLimit()
-		}
+		c.keepFarewell(f)
 		return
 	}
 	delete(c.farewells, f)
 	if f.terminate != nil {
-		c.ask("set", f.from, f.to, f.terminate, func(reply *xmltree.Element) {
-			switch condition := errorCondition(reply); {
-			case reply == nil && c.stream == nil:
-				c.sayFarewell(f)
-			case f.retries > 0 && (condition == stanza.ServiceUnavailable || condition == stanza.RecipientUnavailable):
-				f.retries--
-				c.farewells[f] = struct{}{}
-				f.timer.Set(c.loop, farewellRetryDelay, func() { c.sayFarewell(f) })
-			}
-		})
+		c.ask(&request{kind: "set", from: f.from, to: f.to, payload: f.terminate, onReply: func(reply *xmltree.Element) {
+			c.farewellAnswered(f, reply)
+		}})
 	}
 	for _, message := range f.messages {
 		c.send(message)
 	}
-	f.messages = nil
+	f.messages = nil // The server stores messages, so only the session-terminate is ever repeated.
 }
 
-func (c *Component) sendFarewells() {
+func (c *Component) keepFarewell(f *farewell) {
+	if len(c.farewells) >= maxFarewells {
+		c.metrics.refused(refusedLimit)
+		return
+	}
+	f.retriesLeft = farewellRetries
+	c.farewells[f] = struct{}{}
+}
+
+func (c *Component) farewellAnswered(f *farewell, reply *xmltree.Element) {
+	condition := errorCondition(reply)
+	linkWentDown := reply == nil && c.stream == nil
+	deviceIsAway := condition == stanza.ServiceUnavailable || condition == stanza.RecipientUnavailable
+	switch {
+	case linkWentDown:
+		c.keepFarewell(f)
+	case deviceIsAway && f.retriesLeft > 0:
+		f.retriesLeft--
+		c.farewells[f] = struct{}{}
+		f.retry.Set(c.loop, farewellRetryDelay, func() { c.sayFarewell(f) })
+	}
+}
+
+func (c *Component) sendWaitingFarewells() {
 	for f := range c.farewells {
-		f.timer.Stop()
+		f.retry.Stop()
 		c.sayFarewell(f)
 	}
 }

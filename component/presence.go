@@ -1,11 +1,6 @@
 package component
 
-import (
-	"mellium.im/xmpp/disco"
-	"mellium.im/xmpp/stanza"
-
-	"jinglesip/internal/base/xmltree"
-)
+import "mellium.im/xmpp/stanza"
 
 const maxContactsPerUser = 1000
 
@@ -23,6 +18,11 @@ func newRoster(stored []Subscription) roster {
 	return r
 }
 
+func (r roster) has(user, contact address) bool {
+	_, found := r[user][contact]
+	return found
+}
+
 func (r roster) add(user, contact address) {
 	if r[user] == nil {
 		r[user] = map[address]struct{}{}
@@ -30,70 +30,109 @@ func (r roster) add(user, contact address) {
 	r[user][contact] = struct{}{}
 }
 
-func presence(kind string, from, to address) *xmltree.Element {
-	e := newStanza("presence", kind, from, to)
-	if kind == "" && from.local() != "" {
-		e.Add(xmltree.New(disco.NSCaps, "c", "hash", "sha-1", "node", capsNode, "ver", capsVersion()))
+func (r roster) remove(user, contact address) {
+	delete(r[user], contact)
+	if len(r[user]) == 0 {
+		delete(r, user)
 	}
-	return e
 }
 
-// announce sends every contact's presence. When they come online it also asks which devices each user has.
-func (c *Component) announce(kind string) {
+func (c *Component) sendPresence(kind stanza.PresenceType, from, to address) {
+	c.send(newStanza("presence", string(kind), from, to))
+}
+
+// sendAvailable shows a contact as online, with the caps from which clients learn what it can do.
+func (c *Component) sendAvailable(from, to address) {
+	c.send(newStanza("presence", "", from, to, c.entityAt(from).capsElement()))
+}
+
+// announceOnline shows every contact as online, and asks which devices each user has.
+func (c *Component) announceOnline() {
+	c.forEachSubscription(func(user, contact address) {
+		c.sendAvailable(contact.withResource(), user)
+		c.sendPresence(stanza.ProbePresence, contact, user)
+	})
+}
+
+func (c *Component) announceOffline() {
+	c.forEachSubscription(func(user, contact address) {
+		c.sendPresence(stanza.UnavailablePresence, contact.withResource(), user)
+	})
+}
+
+// announceContact sends a contact's presence to its subscribers, after it has changed.
+func (c *Component) announceContact(contact address) {
+	for user := range c.roster {
+		if c.roster.has(user, contact) && c.isUser(user) {
+			c.sendAvailable(contact.withResource(), user)
+		}
+	}
+}
+
+// forEachSubscription skips those that were stored under other settings. It makes room in the stream's queue for two
+// stanzas each.
+func (c *Component) forEachSubscription(send func(user, contact address)) {
 	if c.stream == nil {
 		return
 	}
 	for user, contacts := range c.roster {
-		c.stream.announced += 2 * len(contacts)
+		c.stream.extraRoom += 2 * len(contacts)
 		for contact := range contacts {
-			if !c.isUser(user) || contact.domain() != c.config.Domain {
-				continue
-			}
-			if c.send(presence(kind, contact.device(), user)); kind == "" {
-				c.send(presence("probe", contact, user))
+			if c.isUser(user) && c.owns(contact) {
+				send(user, contact)
 			}
 		}
 	}
 }
 
 func (c *Component) handlePresence(s received) {
-	user, contact := s.from.bare(), s.to.bare()
+	kind := stanza.PresenceType(s.kind)
 	if !c.isUser(s.from) {
-		if s.kind == "subscribe" {
-			c.refusals.WithLabelValues(refusedForbidden).Inc()
-			c.send(presence("unsubscribed", contact, user))
+		if kind == stanza.SubscribePresence {
+			c.metrics.refused(refusedForbidden)
+			c.sendPresence(stanza.UnsubscribedPresence, s.to.bare(), s.from.bare())
 		}
 		return
 	}
-	_, subscribed := c.roster[user][contact]
-	switch s.kind {
-	case "":
-		c.deviceOnline(s)
-	case "unavailable":
-		c.deviceOffline(s)
-	case "subscribe", "probe": // a probe shows a subscription that the store has lost
-		if !subscribed && len(c.roster[user]) >= maxContactsPerUser {
-			c.refuse(s, refusedLimit, failure{condition: stanza.ResourceConstraint, text: "you have too many contacts at this gateway"})
-			return
-		}
-		if s.kind == "subscribe" {
-			c.send(presence("subscribed", contact, user))
-		}
-		c.send(presence("", contact.device(), s.from))
-		if !subscribed {
-			c.roster.add(user, contact)
-			c.config.Subscribed(Subscription{string(user), string(contact)}, true)
-		}
-		if !subscribed || s.kind == "subscribe" { // the user's presence tells how to call each device
-			c.send(presence("subscribe", contact, user))
-		}
-	case "unsubscribe":
-		c.send(presence("unavailable", contact.device(), user))
-		if delete(c.roster[user], contact); len(c.roster[user]) == 0 {
-			delete(c.roster, user)
-		}
-		if subscribed {
-			c.config.Subscribed(Subscription{string(user), string(contact)}, false)
-		}
+	switch kind {
+	case stanza.AvailablePresence:
+		c.handleAvailable(s)
+	case stanza.UnavailablePresence:
+		c.handleUnavailable(s)
+	case stanza.SubscribePresence, stanza.ProbePresence:
+		c.handleSubscribe(s)
+	case stanza.UnsubscribePresence:
+		c.handleUnsubscribe(s)
+	}
+}
+
+// handleSubscribe approves at once. It also takes a probe, which shows a subscription that the store may have lost.
+func (c *Component) handleSubscribe(s received) {
+	user, contact := s.from.bare(), s.to.bare()
+	isNew := !c.roster.has(user, contact)
+	isRequest := stanza.PresenceType(s.kind) == stanza.SubscribePresence
+	if isNew && len(c.roster[user]) >= maxContactsPerUser {
+		c.refuse(s, refusedLimit, stanzaError{condition: stanza.ResourceConstraint, text: "you have too many contacts at this gateway"})
+		return
+	}
+	if isRequest {
+		c.sendPresence(stanza.SubscribedPresence, contact, user)
+	}
+	c.sendAvailable(contact.withResource(), s.from)
+	if isNew {
+		c.roster.add(user, contact)
+		c.config.Subscribed(Subscription{User: string(user), Contact: string(contact)}, true)
+	}
+	if isNew || isRequest { // The user's own presence tells how to call each device.
+		c.sendPresence(stanza.SubscribePresence, contact, user)
+	}
+}
+
+func (c *Component) handleUnsubscribe(s received) {
+	user, contact := s.from.bare(), s.to.bare()
+	c.sendPresence(stanza.UnavailablePresence, contact.withResource(), user)
+	if c.roster.has(user, contact) {
+		c.roster.remove(user, contact)
+		c.config.Subscribed(Subscription{User: string(user), Contact: string(contact)}, false)
 	}
 }

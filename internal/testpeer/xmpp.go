@@ -55,10 +55,23 @@ type ScriptedServer struct {
 	users map[string][]*User // by bare JID
 }
 
+// NewScriptedServer makes a server that listens nowhere, and is reached by Pipe.
+func NewScriptedServer(t T) *ScriptedServer {
+	return &ScriptedServer{t: t, users: map[string][]*User{}}
+}
+
+// Pipe connects to the server in memory, so that a test can run on the clock of testing/synctest.
+func (s *ScriptedServer) Pipe() net.Conn {
+	client, server := net.Pipe()
+	go s.serve(server)
+	return client
+}
+
 // StartScriptedServer listens on an address, which may have port 0.
 func StartScriptedServer(t T, address string) *ScriptedServer {
 	listener := Must(net.Listen("tcp", address))(t)
-	s := &ScriptedServer{Address: listener.Addr().String(), t: t, users: map[string][]*User{}}
+	s := NewScriptedServer(t)
+	s.Address = listener.Addr().String()
 	var running sync.WaitGroup
 	running.Go(func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
@@ -147,6 +160,8 @@ type User struct {
 	Inbox Inbox[Stanza]
 	// Name is that of its discovery identity. Set it before Online.
 	Name string
+	// Asleep makes it answer no request, as a mobile does whose app is suspended.
+	Asleep atomic.Bool
 
 	t        T
 	features []string
@@ -187,7 +202,9 @@ func Login(t T, server *Server, jid string, features ...string) *User {
 func (u *User) Refuse(decide func(Stanza) string) { u.refuse.Store(&decide) }
 
 func (u *User) receive(stanza Stanza) {
-	if kind := stanza.Attr("type"); stanza.Name == "iq" && (kind == "get" || kind == "set") && stanza.Attr("from") != "" {
+	kind := stanza.Attr("type")
+	isRequest := stanza.Name == "iq" && (kind == "get" || kind == "set") && stanza.Attr("from") != ""
+	if isRequest && !u.Asleep.Load() {
 		reply, payload := "result", ""
 		if decide := u.refuse.Load(); stanza.In(nsDisco) != nil {
 			payload = fmt.Sprintf("<query xmlns='%s'><identity category='client' type='pc' name='%s'/><feature var='%s'/></query>",
