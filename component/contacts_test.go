@@ -52,7 +52,7 @@ func TestSubscriptionIsApprovedStoredAndEnded(t *testing.T) {
 }
 
 func TestContactsOfAUserAreBounded(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
+	withRig(t, func(_ *testing.T, r *rig) {
 		u := r.device(alice + "/one")
 		u.Send("presence", door, "type='subscribe'", "")
 		r.expectStanzas(u, "error:resource-constraint")
@@ -148,7 +148,7 @@ func TestOnlyTrueCapsAreCached(t *testing.T) {
 }
 
 func TestReplyFromAnotherAddressIsIgnored(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
+	withRig(t, func(_ *testing.T, r *rig) {
 		asked, other := r.device(alice+"/one"), r.device(bob+"/one")
 		asked.Asleep.Store(true)
 		asked.Online(door)

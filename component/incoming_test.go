@@ -63,7 +63,7 @@ func TestOfferWithoutAProposalBecomesACall(t *testing.T) {
 }
 
 func TestBadProposalsRingNothing(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
+	withRig(t, func(_ *testing.T, r *rig) {
 		u := r.device(alice + "/one")
 		delayed := func(age time.Duration) {
 			delay := "<delay xmlns='urn:xmpp:delay' stamp='" + time.Now().Add(-age).Format(time.RFC3339) + "'/>"

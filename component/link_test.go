@@ -144,7 +144,7 @@ func TestQueueHasRoomForTheRosterAndNoMore(t *testing.T) {
 }
 
 func TestHangUpOutlastsAnOutage(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
+	withRig(t, func(_ *testing.T, r *rig) {
 		u := r.device(alice + "/one")
 		l, _ := r.answeredCall(u, mapping.Audio)
 		r.stopServer()
@@ -164,7 +164,7 @@ func TestHangUpOutlastsAnOutage(t *testing.T) {
 }
 
 func TestHangUpIsRepeatedIfTheLinkFailsBeforeItsReply(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
+	withRig(t, func(_ *testing.T, r *rig) {
 		u := r.device(alice + "/one")
 		l, _ := r.answeredCall(u, mapping.Audio)
 		u.Asleep.Store(true)

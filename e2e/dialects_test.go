@@ -283,8 +283,16 @@ func TestSettingRefusesAllUnencryptedMedia(t *testing.T) {
 		secure := func() *party {
 			return newParty(t, trunkIP, MediaOptions{Suite: mapping.SuiteCM80}, codecs{PCMU}, codecs{VP8})
 		}
-		r.speaker(mapping.Video09, MediaOptions{})
-		expectStatus(t, r.trunk.Dial(t, "sip:bob@"+gatewayIP).Ask("INVITE", secure().offer().SDP()), 488)
+		// A device that cannot encrypt gets no offer. The call rings on, since its user may have another.
+		old := r.speaker(mapping.Video09, MediaOptions{})
+		d = r.trunk.Dial(t, "sip:bob@"+gatewayIP)
+		invite = d.Send("INVITE", secure().offer().SDP())
+		r.AwaitEntry("takes none of the call's media in a way that is allowed")
+		expectStatus(t, d.Final(d.SendFor(invite, "CANCEL")), 200)
+		expectStatus(t, d.Final(invite), 487)
+		old.Sync()
+		expectEqual(t, "an offer in the clear", old.Inbox.Has(With("iq", "jingle")), false)
+
 		c := r.fromXMPP(webClient(t), secure())
 		expectEqual(t, "the profile offered to SIP", c.phone.line(video).Profile, mapping.SAVP)
 		c.expectMedia(audio, video)

@@ -69,6 +69,28 @@ func TestContactsThroughProsody(t *testing.T) {
 	})
 }
 
+func TestDeviceThatLogsInToProsodyDuringTheRingingIsRung(t *testing.T) {
+	scenario(t, func(t *testing.T) {
+		server := StartProsody(t, ProsodyOptions{})
+		g, desktop := startGateway(t, server.Component), Login(t, server, alice+"/desktop", rtpFeatures...)
+		desktop.Send("presence", door, "type='subscribe'", "")
+		desktop.ExpectPresence("subscribe")
+		desktop.Send("presence", door, "type='subscribed'", "")
+		desktop.Sync()
+
+		dialog := NewPhone(t, trunkIP+":5070", gatewaySIP).Dial(t, aliceURI)
+		invite := dialog.Send("INVITE", plainPhone(t).offer().SDP())
+		failed, _ := desktop.Called()
+		failed.Terminate(mapping.FailedApplication)
+		g.AwaitEntry(desktop.JID + " cannot take the call")
+
+		session := Login(t, server, alice+"/mobile", todaysFeatures...).Proceed()
+		session.Expect(mapping.SessionInitiate)
+		session.Terminate(mapping.Busy)
+		expectStatus(t, dialog.Final(invite), 486)
+	})
+}
+
 func TestProposalFromAClient(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		c := &call{t: t, jingle: r.alice.Propose(number, "audio", "video"), client: webClient(t), phone: plainPhone(t)}
