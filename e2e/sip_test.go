@@ -290,7 +290,8 @@ func TestAnswerIsRepeatedUntilAcknowledged(t *testing.T) {
 		// The BYE waits for the ACK.
 		c.jingle.Terminate(mapping.Success)
 		r.Ended()
-		if r.trunk.Sync(); c.dialog.Inbox.Has(Starts("BYE")) {
+		r.trunk.Sync()
+		if c.dialog.Inbox.Has(Starts("BYE")) {
 			t.Error("the BYE came before the ACK")
 		}
 		c.answered(invite)

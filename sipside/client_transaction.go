@@ -124,11 +124,13 @@ func (s *Server) sendVia(request syntax.Request, f transport.Flow, via string, h
 	return t
 }
 
-func (t *clientTransaction) start(request syntax.Request, via string) (err error) {
+func (t *clientTransaction) start(request syntax.Request, via string) error {
 	s := t.server
-	if t.request, err = request.Message(via); err != nil {
+	message, err := request.Message(via)
+	if err != nil {
 		return err
 	}
+	t.request = message
 	key := clientKeyOf(t.request.Via.Branch(), request.Method)
 	connection := &wire{transport: s.transport, flow: t.flow}
 	t.request.SipgoRequest().SetTransport(strings.ToUpper(t.flow.Transport))

@@ -126,10 +126,11 @@ func (m *Message) readRequestLine(words []string) error {
 	if len(words) != 3 || !isToken(words[0]) || !strings.EqualFold(words[2], version) {
 		return errors.New("the request line is not a method, a URI and " + version)
 	}
-	var err error
-	if m.URI, err = ParseURI(words[1]); err != nil {
+	uri, err := ParseURI(words[1])
+	if err != nil {
 		return errors.New("the Request-URI cannot be read")
 	}
+	m.URI = uri
 	m.text = sip.NewRequest(m.Method, m.URI.parsed)
 	return nil
 }
