@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -50,6 +51,8 @@ func (l *loader) complete() error {
 	c.media(&config.Media)
 	c.extensions()
 	c.sip(&config.SIP)
+	c.events(&config.Events)
+	c.trace(&config.Trace)
 	c.limits(config)
 	c.require(isHostAndPort(config.HTTP.Listen), "http.listen", `must be an address and a port, such as "127.0.0.1:9471"`)
 	c.require(config.Log.Format == "text" || config.Log.Format == "json", "log.format", `must be "text" or "json"`)
@@ -140,6 +143,9 @@ func (c *checker) xmpp(x *XMPP) {
 	c.require(isHostAndPort(x.Server), "xmpp.server", `must be a host and its component port, such as "127.0.0.1:5347"`)
 
 	c.domain("xmpp.domain", &x.Domain)
+	if x.Upload != "" {
+		c.domain("xmpp.upload", &x.Upload)
+	}
 	for i := range x.UserDomains {
 		c.domain("xmpp.user_domains", &x.UserDomains[i])
 	}
@@ -157,7 +163,7 @@ func (c *checker) media(m *Media) {
 			"media.address6", "must be an IPv6 address beside an IPv4 media.address")
 	}
 	if m.STUN != "" {
-		server, err := parseSTUNServer(m.STUN)
+		server, err := parseServer(m.STUN, "stun", "3478")
 		c.require(err == nil, "media.stun", `must be a host and a port, such as "stun.example.org:3478", not %.80q`, m.STUN)
 		m.STUN = server
 	}
@@ -168,6 +174,15 @@ func (c *checker) media(m *Media) {
 	}
 }
 
+func (c *checker) trace(t *Trace) {
+	if t.HEP == "" {
+		return
+	}
+	collector, err := parseServer(t.HEP, "udp", "9060")
+	c.require(err == nil, "trace.hep", `must be a host and a port, such as "127.0.0.1:9060", not %.80q`, t.HEP)
+	t.HEP = collector
+}
+
 func isReachable(ip netip.Addr) bool { return ip.IsGlobalUnicast() || ip.IsLoopback() }
 
 func (c *checker) extensions() {
@@ -176,6 +191,7 @@ func (c *checker) extensions() {
 		key := "extensions." + written
 		number := folded(written)
 		users := c.config.Extensions[written]
+		c.require(!isStrayPeerKey(number, users), key, strayPeerKey)
 		c.require(number != "" && normal[number] == nil && len(users) > 0, key, "needs a number of its own, and at least one JID")
 		for _, text := range users {
 			user := c.user(key, text)
@@ -186,4 +202,24 @@ func (c *checker) extensions() {
 		}
 	}
 	c.config.Extensions = normal
+}
+
+const strayPeerKey = "is a setting of a phone or a trunk, and has landed in [extensions]: " +
+	"move the line up, below its [[sip.phones]] or [[sip.trunks]] line"
+
+// keysThatTakeJIDs are the keys of phones and trunks whose values can look like those of an extension.
+var keysThatTakeJIDs = []string{"users", "user", "username", "auth_username", "default_callee"}
+
+// isStrayPeerKey reports whether an extension is really a line of a phone or a trunk that was added at the end of the
+// file. A word such as "camera" can still name an extension that rings users.
+func isStrayPeerKey(name string, values []string) bool {
+	hasName := func(f field) bool { return f.key == name }
+	isPeerKey := slices.ContainsFunc(fields(reflect.TypeFor[Phone]()), hasName) || slices.ContainsFunc(fields(reflect.TypeFor[Trunk]()), hasName)
+	if !isPeerKey {
+		return false
+	}
+	isNoUser := func(value string) bool {
+		return !strings.Contains(normalise(value), "@") || strings.Contains(value, "//")
+	}
+	return name == "password" || slices.Contains(keysThatTakeJIDs, name) || slices.ContainsFunc(values, isNoUser)
 }

@@ -59,6 +59,9 @@ func (c *checker) phones(phones []Phone) {
 		c.require(!taken[name], key+".user", "%q is taken", phone.User)
 		taken[name] = true
 
+		phone.Name = norm.NFC.String(strings.TrimSpace(phone.Name))
+		c.require(mapping.Printable(phone.Name) == phone.Name, key+".name", "must be one line of text")
+
 		c.peer(key, &phone.Peer)
 	}
 }
@@ -117,6 +120,7 @@ func (c *checker) peer(key string, p *Peer) {
 
 	c.defaultCallee(key+".default_callee", &p.DefaultCallee)
 	c.codecs(key+".codecs", p.Codecs)
+	c.door(key, p)
 }
 
 // fitsInQuotes reports whether text can stand in a quoted string of a SIP header without escapes.

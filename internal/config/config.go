@@ -24,6 +24,8 @@ type Config struct {
 	Log        Log                 `key:"log"`
 	Calls      Calls               `key:"calls"`
 	SIP        SIP                 `key:"sip"`
+	Events     Events              `key:"events"`
+	Trace      Trace               `key:"trace"`
 	Extensions map[string][]string `key:"extensions"`
 }
 
@@ -33,6 +35,8 @@ type XMPP struct {
 	Domain      string   `key:"domain"`
 	Secret      string   `key:"secret"`
 	UserDomains []string `key:"user_domains"`
+	// Upload is the domain of an XEP-0363 service. If it is empty, the service is discovered on the user's server.
+	Upload string `key:"upload"`
 }
 
 // Media is the [media] table.
@@ -95,6 +99,20 @@ type Calls struct {
 	MaxPerSource int           `key:"max_per_source"`
 }
 
+// Events is the [events] table.
+type Events struct {
+	// Webhook is an HTTP or HTTPS URL, which may hold a password.
+	Webhook string `key:"webhook"`
+	// Secret signs each event, if it is not empty.
+	Secret string `key:"secret"`
+}
+
+// Trace is the [trace] table.
+type Trace struct {
+	// HEP is the host and UDP port of a collector.
+	HEP string `key:"hep"`
+}
+
 // SIP is the [sip] table.
 type SIP struct {
 	Listen            []sipside.Listener `key:"listen"`
@@ -125,6 +143,14 @@ type Peer struct {
 	DefaultCallee string `key:"default_callee"`
 	// Codecs are what the peer is offered, in order, each as "name" or "name/rate". Nil leaves the offer as it is.
 	Codecs []string `key:"codecs"`
+	// Transfer lets the peer transfer a user to wherever that user may call.
+	Transfer bool `key:"transfer"`
+	// Snapshot is an HTTP or HTTPS URL, SnapshotFromEarlyVideo or SnapshotFromCamera. A URL may hold a password.
+	Snapshot string `key:"snapshot"`
+	// Camera is an RTSP or RTSPS URL, which may hold a password.
+	Camera string `key:"camera"`
+	// Commands are found by their chat word, which is in lower case and NFC.
+	Commands map[string]Command `key:"commands"`
 }
 
 // DTMFByInfo is the value of Peer.DTMF for a peer that takes keys only by SIP INFO.
@@ -134,21 +160,23 @@ const DTMFByInfo = "info"
 type Phone struct {
 	User     string `key:"user"`
 	Password string `key:"password"`
+	Name     string `key:"name"` // what clients show; may be empty
 	Peer
 }
 
 // Trunk is one [[sip.trunks]] table.
 type Trunk struct {
-	Name     string         `key:"name"`
-	URI      string         `key:"uri"`
-	Proxy    string         `key:"proxy"`
-	Trust    []netip.Prefix `key:"trust"`
-	Username string         `key:"username"`
-	Password string         `key:"password"`
-	Register bool           `key:"register"`
-	CallerID string         `key:"caller_id"`
-	Patterns []string       `key:"patterns"`
-	Probe    *time.Duration `key:"probe"` // nil: defaultProbe
+	Name       string         `key:"name"`
+	URI        string         `key:"uri"`
+	Proxy      string         `key:"proxy"`
+	Trust      []netip.Prefix `key:"trust"`
+	Username   string         `key:"username"`
+	Password   string         `key:"password"`
+	Register   bool           `key:"register"`
+	CallerID   string         `key:"caller_id"`
+	Patterns   []string       `key:"patterns"`
+	Probe      *time.Duration `key:"probe"` // nil: defaultProbe
+	EarlyMedia bool           `key:"early_media"`
 	Peer
 }
 

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -42,7 +43,7 @@ func fields(t reflect.Type) []field {
 	return list
 }
 
-// isTable reports whether a type is written as [table]. The one map is that of the extensions.
+// isTable reports whether a type is written as [table]. A map is a table whose keys the operator chooses.
 func isTable(t reflect.Type) bool { return len(fields(t)) > 0 || t.Kind() == reflect.Map }
 
 // isTableList reports whether a type is written as [[table]].
@@ -122,6 +123,9 @@ func (l *loader) find(path []string) (reflect.Value, error) {
 			v = v.Index(position)
 			continue
 		}
+		if path[0] == "extensions" && part == "commands" {
+			return v, errors.New("commands " + strayPeerKey)
+		}
 		all := fields(v.Type())
 		found := slices.IndexFunc(all, func(f field) bool { return f.key == part })
 		if found < 0 {
@@ -154,14 +158,15 @@ func needsDoubleBrackets(path []string, place string) error {
 // set stores the values of a key.
 func (l *loader) set(path, values []string, place string) error {
 	l.places[strings.Join(path, ".")] = place
-	if len(path) == 2 && path[0] == "extensions" {
-		l.config.Extensions[path[1]] = values
-		return nil
+	if table, err := l.find(path[:len(path)-1]); err == nil && table.Kind() == reflect.Map {
+		return setEntry(table, path, values, place)
 	}
 	v, err := l.find(path)
 	switch {
 	case err != nil:
 		return fmt.Errorf("%s: %w", place, err)
+	case v.Type() == reflect.TypeFor[map[string]Command]():
+		return fmt.Errorf(`%s: %s is a table: write it as { open = "77#" }`, place, display(path))
 	case isTableList(v.Type()) && len(values) > 0:
 		return needsDoubleBrackets(path, place)
 	case isTable(v.Type()):
@@ -170,5 +175,18 @@ func (l *loader) set(path, values []string, place string) error {
 	if err := assign(v, values); err != nil {
 		return fmt.Errorf("%s: %s %w", place, display(path), err)
 	}
+	return nil
+}
+
+// setEntry stores values in a map, under the last part of the path.
+func setEntry(table reflect.Value, path, values []string, place string) error {
+	entry := reflect.New(table.Type().Elem()).Elem()
+	if err := assign(entry, values); err != nil {
+		return fmt.Errorf("%s: %s %w", place, display(path), err)
+	}
+	if table.IsNil() {
+		table.Set(reflect.MakeMap(table.Type()))
+	}
+	table.SetMapIndex(reflect.ValueOf(path[len(path)-1]), entry)
 	return nil
 }

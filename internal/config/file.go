@@ -80,8 +80,19 @@ func (r *fileReader) readExpression(node *unstable.Node) error {
 		path = append(path, strconv.Itoa(r.lengths[list]))
 		r.lengths[list]++
 	}
-	r.table = path
-	return r.openTable(path, place)
+	r.table = r.withinLastTable(path)
+	return r.openTable(r.table, place)
+}
+
+// withinLastTable takes a header such as [sip.phones.commands] to mean a part of the last phone above it, as TOML does.
+func (r *fileReader) withinLastTable(path []string) []string {
+	for end := 1; end < len(path); end++ {
+		length := r.lengths[strings.Join(path[:end], ".")]
+		if length > 0 && !isNumber(path[end]) {
+			return slices.Insert(path, end, strconv.Itoa(length-1))
+		}
+	}
+	return path
 }
 
 // readKey returns the path of a key within a table, and the key's line.

@@ -26,7 +26,6 @@ func Load(path string, environment []string) (*Config, error) {
 		return nil, fmt.Errorf("the config file %s cannot be read (%w): name it with --config, or write one with jinglesip init", path, errors.Unwrap(err))
 	}
 	l := loader{config: defaults(), file: path, places: map[string]string{}}
-	l.config.Extensions = map[string][]string{}
 	if err := l.readFile(data); err != nil {
 		return nil, err
 	}

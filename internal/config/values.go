@@ -57,6 +57,9 @@ func parse(v reflect.Value, text string) error {
 	case *time.Duration:
 		wanted = `a time with a unit, such as "45s", "12h" or "90d"`
 		*target, err = parseDuration(text)
+	case *Command:
+		*target, err = parseCommand(text)
+		return err // it does not quote the text, which is secret
 	case *Host:
 		wanted = `an IP address or a host name, such as "192.0.2.10" or "home.example.org"`
 		*target, err = parseHost(text)
@@ -120,11 +123,10 @@ func parseHost(text string) (Host, error) {
 	return Host{Name: name}, nil
 }
 
-// parseSTUNServer returns a host and a port. It also takes a stun: URI, and a host without a port.
-func parseSTUNServer(text string) (string, error) {
-	const defaultPort = "3478"
+// parseServer returns a host and a port. It also takes a URI of the given scheme, and a host without a port.
+func parseServer(text, scheme, defaultPort string) (string, error) {
 	text = folded(text)
-	if rest, isURI := strings.CutPrefix(text, "stun:"); isURI && !isNumber(rest) {
+	if rest, isURI := strings.CutPrefix(text, scheme+":"); isURI && !isNumber(rest) {
 		text = strings.TrimPrefix(rest, "//")
 	}
 	written, port, err := net.SplitHostPort(text)
