@@ -67,6 +67,9 @@ func (m *Manager) remove(c *call) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.calls, c.record.ID)
+	if m.byParties[c.parties()] == c {
+		delete(m.byParties, c.parties())
+	}
 	for _, key := range c.quotas {
 		m.byCaller[key]--
 		if m.byCaller[key] == 0 {

@@ -1,5 +1,5 @@
-// Package call joins an XMPP leg, a SIP leg and a relay session into a call. It routes, applies the operator's policy
-// and keeps the record. Each call has one goroutine, which owns all its state and never sees a packet.
+// Package call joins an XMPP leg, a SIP leg and a relay session into a call. It applies the operator's policy and
+// keeps the record. Each call has one goroutine, which owns all its state and never sees a packet.
 //
 // To follow a call, read phase.go, then from_xmpp.go or from_sip.go, and then offers.go.
 package call
@@ -14,6 +14,7 @@ import (
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/internal/call/internal/negotiate"
 	"jinglesip/internal/config"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/store"
@@ -35,14 +36,21 @@ func sideName(side relay.Side) string { return strings.ToUpper(side.String()) }
 
 // call is one call in either direction. The way out is end, unless the call was never admitted or is handed over.
 type call struct {
-	manager  *Manager
-	settings *config.Config // as they were when the call began
+	manager *Manager
+	// settings and routes are as they were when the call began.
+	settings *config.Config
+	routes   *routing.Table
 	loop     *mailbox.Loop
 	log      *slog.Logger
 
 	phase  phase
 	record store.Record
 	quotas []string // the keys of the limits that it counts against
+
+	// contact is the bare JID that stands for the SIP side. A transfer does not change it.
+	contact string
+	// users are the bare JIDs of the XMPP side: all that are rung, and then the one that has picked up.
+	users []string
 
 	// A leg is nil until it is dialled, so a call to echo has only one.
 	xmpp      XMPPLeg
@@ -82,9 +90,11 @@ func (m *Manager) newCall(record store.Record) *call {
 		record.ID = strings.ToLower(rand.Text()[:12])
 		record.Started = time.Now()
 	}
+	routes := m.Routes()
 	c := &call{
 		manager:    m,
-		settings:   m.settings.Load(),
+		settings:   routes.Settings(),
+		routes:     routes,
 		log:        m.config.Logger.With("call", record.ID),
 		phase:      phaseNew,
 		record:     record,

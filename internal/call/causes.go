@@ -9,6 +9,7 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/sipside"
 )
@@ -96,6 +97,17 @@ func byOperator(cause string) ending {
 
 func rangOut(limit time.Duration) ending {
 	return ending{outcome: outcomeUnanswered, condition: mapping.Timeout, cause: fmt.Sprintf("nobody answered within %s", limit)}
+}
+
+func noRoute(r *routing.Refusal) ending {
+	e := ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: r.Cause, told: r.Disguise}
+	if r.Forbidden {
+		e.outcome = outcomeRefused
+	}
+	if r.Forbidden && r.Disguise == "" {
+		e.condition = mapping.Decline
+	}
+	return e
 }
 
 func unknownCallee(name string) ending {

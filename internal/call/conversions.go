@@ -89,7 +89,7 @@ func (m *Manager) conversionObstacle() error {
 	if m.config.NoConversion != nil {
 		return fmt.Errorf("conversion is off: %w", m.config.NoConversion)
 	}
-	if m.conversions >= m.settings.Load().Media.MaxConversions {
+	if m.conversions >= m.Routes().Settings().Media.MaxConversions {
 		return errors.New("no more conversions are allowed (media.max_conversions)")
 	}
 	return nil
@@ -111,5 +111,5 @@ func (m *Manager) conversionLimit() int {
 	if m.config.NoConversion != nil {
 		return 0
 	}
-	return m.settings.Load().Media.MaxConversions
+	return m.Routes().Settings().Media.MaxConversions
 }

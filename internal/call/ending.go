@@ -36,6 +36,7 @@ func (c *call) end(e ending) {
 	c.note("gateway", "the call has ended: %s", r.Outcome)
 	c.manager.config.Store.EndCall(*r)
 	c.manager.metrics.ended(*r)
+	c.tell(Ended)
 	c.log.Info("call ended", "outcome", r.Outcome, "cause", r.Cause)
 }
 

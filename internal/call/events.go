@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"jinglesip/component"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -61,7 +62,8 @@ func (c *call) clientWantsOffer(e component.Event) error {
 
 func (c *call) clientAccepted(e component.Event) error {
 	c.calleePickedUp()
-	c.record.Callee = bare(e.Device)
+	c.record.Callee = routing.Bare(e.Device)
+	c.users = []string{c.record.Callee}
 	if err := c.media.TakeClientAnswer(e.Client, e.Local, e.Remote); err != nil {
 		return fmt.Errorf("the XMPP end's answer: %w", err)
 	}

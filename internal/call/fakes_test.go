@@ -39,13 +39,14 @@ type world struct {
 	*Manager
 	registry *prometheus.Registry
 
-	mu      sync.Mutex
-	xmpp    []*fakeXMPP
-	sip     []*fakeSIP
-	commits []func()
-	live    map[string][]byte
-	records []store.Record
-	faults  []string
+	mu       sync.Mutex
+	xmpp     []*fakeXMPP
+	sip      []*fakeSIP
+	commits  []func()
+	live     map[string][]byte
+	records  []store.Record
+	faults   []string
+	observed []Event
 }
 
 // newRelay sends nothing if the address is not this machine's.
@@ -62,7 +63,7 @@ func newRelay(t testing.TB, address string, firstPort uint16) (*relay.Relay, *pr
 func newWorld(s *config.Config, r *relay.Relay, registry *prometheus.Registry) *world {
 	w := &world{live: map[string][]byte{}, registry: registry}
 	logger := slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: slog.LevelError}))
-	w.Manager = NewManager(Config{Settings: s, Networks: w, Relay: r, Store: w, Logger: logger})
+	w.Manager = NewManager(Config{Settings: s, Networks: w, Relay: r, Store: w, Logger: logger, Observe: w.observe})
 	return w
 }
 
@@ -119,9 +120,11 @@ func (w *world) finish() string {
 	}
 	require(ports["jinglesip_media_ports_free"] == 1000, "ports are left")
 	require(len(w.records) == 1 && len(w.live) == 0, "a call has not exactly one record, or is still stored as live")
-	require(len(w.calls)+len(w.byCaller) == 0 && w.conversions == 0, "a call still counts against a limit")
+	require(len(w.calls)+len(w.byCaller)+len(w.byParties) == 0 && w.conversions == 0, "a call still counts against a limit")
 	return strings.Join(w.faults, "\n")
 }
+
+func (w *world) observe(e Event) { w.locked(func() { w.observed = append(w.observed, e) }) }
 
 func (w *world) Fault() error                  { return nil }
 func (w *world) XMPPFault() error              { return nil }
@@ -268,7 +271,10 @@ func replaceSIPLeg(c *call, number string) {
 }
 
 // fakeSession is for tests on synctest's clock, which the relay's goroutines do not share. It is always connected.
-type fakeSession struct{ lastPort uint16 }
+type fakeSession struct {
+	lastPort uint16
+	keys     string
+}
 
 func (s *fakeSession) Open(bool) (uint16, error) {
 	s.lastPort += 2
@@ -279,7 +285,6 @@ func (s *fakeSession) Fingerprint() mapping.Fingerprint       { return mapping.F
 func (s *fakeSession) Apply(relay.Plan) error                 { return nil }
 func (s *fakeSession) AllowConversion(func() (func(), error)) {}
 func (s *fakeSession) RequestKeyframe(relay.Side)             {}
-func (s *fakeSession) SendTone(relay.Side, mapping.Tone) bool { return true }
 func (s *fakeSession) Stats() [2]relay.Stats {
 	return [2]relay.Stats{{Connected: true}, {Connected: true}}
 }
@@ -287,3 +292,8 @@ func (s *fakeSession) Snapshot() relay.Snapshot { return relay.Snapshot{} }
 func (s *fakeSession) Saved(relay.Snapshot)     {}
 func (s *fakeSession) Detach() relay.Snapshot   { return relay.Snapshot{} }
 func (s *fakeSession) Close()                   {}
+
+func (s *fakeSession) SendTone(_ relay.Side, tone mapping.Tone) bool {
+	s.keys += string(rune(tone.Key))
+	return true
+}

@@ -8,6 +8,7 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -20,9 +21,9 @@ func (m *Manager) FromSIP(leg SIPLeg, invite sipside.Invite) func(sipside.Event)
 		Direction: fromSIP,
 		Caller:    short(cmp.Or(invite.Caller, "anonymous")),
 		Callee:    short(invite.Callee.User),
-		Via:       describePeer(invite.Peer, ""),
+		Via:       routing.Describe(invite.Peer, ""),
 	})
-	c.sip = &sipLeg{SIPLeg: leg}
+	c.sip = &sipLeg{SIPLeg: leg, peer: invite.Peer}
 	events := c.sipEvents(c.sip)
 	limits := c.settings.Calls
 	quotas := []quota{{key: "source " + invite.Source.String(), most: limits.MaxPerSource, setting: "calls.max_per_source"}}
@@ -37,16 +38,16 @@ func (m *Manager) FromSIP(leg SIPLeg, invite sipside.Invite) func(sipside.Event)
 func short(text string) string { return fmt.Sprintf("%.200s", mapping.Printable(text)) }
 
 func (c *call) startFromSIP(invite sipside.Invite) {
-	options := optionsOf(c.settings, invite.Peer)
-	callee := calleeOf(c.settings, invite, options)
-	ring := func() { c.ringUsers(invite, callee.users) }
-	if callee.echo {
+	callee := c.routes.ToXMPP(invite.Peer, invite.Callee, invite.Account)
+	c.contact = c.routes.Contact(invite.Peer, invite.Caller)
+	ring := func() { c.ringUsers(invite, callee.Users) }
+	if callee.Echo {
 		ring = c.echo()
 	}
 
 	c.noteFaults(invite.Offer)
 	from := negotiate.Sender{Signalling: invite.Source, Device: invite.Device}
-	if err := c.media.TakeInvite(policyOf(options), invite.Offer, from); err != nil {
+	if err := c.media.TakeInvite(c.policyOf(invite.Peer), invite.Offer, from); err != nil {
 		c.end(mediaFailure(fmt.Errorf("the SIP end's offer: %w", err)))
 		return
 	}
@@ -56,18 +57,18 @@ func (c *call) startFromSIP(invite sipside.Invite) {
 	}
 
 	switch {
-	case callee.echo:
-	case len(callee.users) == 0:
+	case callee.Echo:
+	case len(callee.Users) == 0:
 		c.end(unknownCallee(c.record.Callee))
 		return
 	case c.manager.config.Networks.XMPPFault() != nil:
 		c.end(unavailable("the link to the XMPP server is down"))
 		return
 	default:
-		c.record.Callee = strings.Join(callee.users, ", ")
+		c.record.Callee = strings.Join(callee.Users, ", ")
 	}
-	if len(callee.standIns) > 0 {
-		c.ringStandIns = func() { c.ringUsers(invite, callee.standIns) }
+	if len(callee.StandIns) > 0 {
+		c.ringStandIns = func() { c.ringUsers(invite, callee.StandIns) }
 	}
 	c.onceStored(ring)
 }
@@ -76,9 +77,10 @@ func (c *call) ringUsers(invite sipside.Invite, users []string) {
 	if c.xmpp == nil {
 		c.manager.metrics.reached(stageDialled, c.record.Started)
 	}
+	c.users = users
 	c.record.Callee = strings.Join(users, ", ")
 	c.xmpp = c.manager.config.Networks.DialXMPP(component.Call{
-		Caller:      callerJID(c.settings, invite),
+		Caller:      c.contact,
 		DisplayName: invite.DisplayName,
 		Users:       users,
 		Kinds:       c.kinds,
@@ -96,6 +98,7 @@ func (c *call) tryStandIns(e component.Event) bool {
 	ring := c.ringStandIns
 	c.ringStandIns = nil
 	ring()
+	c.tell(Ringing)
 	return true
 }
 

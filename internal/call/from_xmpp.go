@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"jinglesip/component"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/store"
@@ -11,9 +12,11 @@ import (
 
 // FromXMPP takes a user's call, and returns where the leg's events go.
 func (m *Manager) FromXMPP(leg XMPPLeg, invite component.Invite) func(component.Event) {
-	user := bare(invite.Caller)
+	user := routing.Bare(invite.Caller)
 	c := m.newCall(store.Record{Direction: fromXMPP, Caller: user, Callee: mapping.UnescapeLocalpart(invite.Callee)})
 	c.xmpp = leg
+	c.users = []string{user}
+	c.contact = invite.Callee + "@" + c.settings.XMPP.Domain
 	perUser := quota{key: "user " + user, most: c.settings.Calls.MaxPerUser, setting: "calls.max_per_user"}
 	c.begin(func() { c.startFromXMPP(invite) }, perUser)
 	return c.xmppEvents
@@ -27,12 +30,12 @@ func (c *call) startFromXMPP(invite component.Invite) {
 		return
 	}
 	ring := c.ringSIP
-	if address.Host == "" && isEcho(c.settings, address.User) {
+	if address.Host == "" && c.routes.IsEcho(address.User) {
 		ring = c.echo()
 	} else {
 		targets, refusal := c.targetsFor(address)
-		if len(targets) == 0 {
-			c.end(refusal)
+		if refusal != nil {
+			c.end(noRoute(refusal))
 			return
 		}
 		c.route = route{targets: targets}

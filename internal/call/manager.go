@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"jinglesip/internal/config"
+	"jinglesip/internal/routing"
 	"jinglesip/relay"
 	"jinglesip/store"
 )
@@ -25,6 +26,8 @@ type Config struct {
 	// AddressFor returns the gateway's address as a peer at the given address can reach it. It must not block. Nil
 	// stands for the relay's first address of the peer's family. sipside chooses the address of the SIP leg itself.
 	AddressFor func(peer netip.Addr) netip.Addr
+	// Observe, if set, is told of the turns of each call, in order. It runs on the call's goroutine, and must not block.
+	Observe func(Event)
 	// NoConversion says why codecs cannot be converted, or is nil.
 	NoConversion error
 	Logger       *slog.Logger
@@ -33,15 +36,16 @@ type Config struct {
 
 // Manager holds all calls. It is safe for concurrent use.
 type Manager struct {
-	config   Config
-	settings atomic.Pointer[config.Config]
-	metrics  *metrics
+	config  Config
+	routes  atomic.Pointer[routing.Table]
+	metrics *metrics
 	// newSession is the relay's, unless a test runs on a clock of its own.
 	newSession func(notify func(relay.Event)) mediaSession
 
 	mu          sync.Mutex
 	calls       map[string]*call
-	byCaller    map[string]int // the live calls, by the key of a quota
+	byCaller    map[string]int    // the live calls, by the key of a quota
+	byParties   map[parties]*call // those in which keys can be pressed
 	conversions int
 	draining    bool
 	stopping    bool
@@ -50,15 +54,18 @@ type Manager struct {
 
 // NewManager makes a manager without calls.
 func NewManager(config Config) *Manager {
-	m := &Manager{config: config, calls: map[string]*call{}, byCaller: map[string]int{}}
+	m := &Manager{config: config, calls: map[string]*call{}, byCaller: map[string]int{}, byParties: map[parties]*call{}}
 	m.newSession = func(notify func(relay.Event)) mediaSession { return config.Relay.NewSession(notify) }
-	m.settings.Store(config.Settings)
+	m.SetSettings(config.Settings)
 	m.metrics = newMetrics(config.Metrics, m)
 	return m
 }
 
 // SetSettings applies to the calls that start from now on.
-func (m *Manager) SetSettings(settings *config.Config) { m.settings.Store(settings) }
+func (m *Manager) SetSettings(settings *config.Config) { m.routes.Store(routing.New(settings)) }
+
+// Routes are those of the present settings.
+func (m *Manager) Routes() *routing.Table { return m.routes.Load() }
 
 // SetDraining refuses new calls, or takes them again.
 func (m *Manager) SetDraining(draining bool) {

@@ -47,7 +47,7 @@ type metrics struct {
 func newMetrics(registry prometheus.Registerer, m *Manager) *metrics {
 	f := metric.In(registry)
 	f.GaugeOf("calls_active", "Calls that are being set up or are up.", m.Count)
-	f.GaugeOf("calls_limit", "The setting calls.max.", func() int { return m.settings.Load().Calls.Max })
+	f.GaugeOf("calls_limit", "The setting calls.max.", func() int { return m.Routes().Settings().Calls.Max })
 	f.GaugeOf("draining", "Whether new calls are refused on purpose.", func() int { return metric.Bit(m.Draining()) })
 	f.GaugeOf("converted_calls", "Calls that count against media.max_conversions.", m.convertedCalls)
 	f.GaugeOf("converted_calls_limit", "The setting media.max_conversions, or 0 without FFmpeg.", m.conversionLimit)

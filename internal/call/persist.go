@@ -3,6 +3,7 @@ package call
 import (
 	"encoding/json"
 	"errors"
+	"strings"
 	"time"
 
 	"jinglesip/mapping"
@@ -38,14 +39,19 @@ func (c *call) save(next func()) {
 
 // state is the call's own part of what is stored. The legs and the relay add theirs.
 func (c *call) state() state {
-	return state{
+	s := state{
 		Version:   stateVersion,
 		Connected: c.phase.established(),
 		Quotas:    c.quotas,
 		Media:     c.media,
 		Muted:     c.muted,
 		HoldShown: c.holdShown,
+		Contact:   c.contact,
 	}
+	if c.sip != nil {
+		s.Peer = c.sip.peer
+	}
+	return s
 }
 
 func (c *call) store(s state, committed func()) {
@@ -136,6 +142,8 @@ func (c *call) resume(data []byte) error {
 	c.note("gateway", "the call is resumed after a restart")
 	c.log.Info("call resumed")
 	m.metrics.resumed.Inc()
+	m.publish(c)
+	c.tell(Resumed)
 	c.save(func() {
 		c.enter(phaseUp)
 		c.startWatch()
@@ -146,6 +154,10 @@ func (c *call) resume(data []byte) error {
 // restore takes all of a stored state but the relay's part.
 func (c *call) restore(s state) {
 	c.quotas = s.Quotas
+	c.contact = s.Contact
+	if s.Session != nil {
+		c.users = strings.Split(c.user(), ", ")
+	}
 	c.muted = s.Muted
 	c.holdShown = s.HoldShown
 	c.media = s.Media
@@ -161,7 +173,7 @@ func (c *call) restore(s state) {
 		c.xmpp = networks.ResumeXMPP(*s.Session, c.media.XMPP.Remote, c.xmppEvents)
 	}
 	if s.Dialog != nil {
-		c.sip = &sipLeg{}
+		c.sip = &sipLeg{peer: s.Peer, via: c.record.Via}
 		c.sip.SIPLeg = networks.ResumeSIP(*s.Dialog, c.sipEvents(c.sip))
 	}
 }

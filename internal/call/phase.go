@@ -92,6 +92,9 @@ func (c *call) onceStored(ring func()) {
 	c.save(func() {
 		c.enter(phaseRinging)
 		ring()
+		if c.phase != phaseEnded {
+			c.tell(Ringing)
+		}
 	})
 }
 
@@ -124,6 +127,8 @@ func (c *call) moveOn() {
 		c.log.Info("call answered", "callee", c.record.Callee, "via", c.record.Via)
 		c.manager.metrics.reached(stageAccepted, c.pickedUpAt)
 		c.manager.metrics.negotiated(c.media.Summaries())
+		c.manager.publish(c)
+		c.tell(Answered)
 		c.saveSoon()
 	}
 	if c.phase == phaseConnecting && c.mediaConnected() {

@@ -117,3 +117,16 @@ func TestRecordKeepsWhatTheClientRemovedOnItsWayOut(t *testing.T) {
 		}
 	})
 }
+
+func TestDefaultCalleeIsRungWhenTheServerKnowsNoSuchUser(t *testing.T) {
+	play(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1", default_callee = "alice"}]`, func(s scene) {
+		bounce := component.Event{Type: component.Ended, Reason: mapping.Reason{Condition: mapping.Gone}}
+		s.invite("reception")
+		s.fromClient(bounce)
+		if len(s.xmpp) != 2 || fmt.Sprint(s.xmpp[0].users, s.xmpp[1].users) != "[reception@example.test] [alice@example.test]" {
+			t.Fatalf("the legs are %+v", s.xmpp)
+		}
+		s.fromClient(bounce)
+		s.expectEnded(outcomeUnreachable, "")
+	})
+}

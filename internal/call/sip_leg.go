@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/internal/config"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -19,6 +21,7 @@ const mostRedirects = 5
 // sipLeg is one of the SIP legs that a call has in turn.
 type sipLeg struct {
 	SIPLeg
+	peer sipside.Peer
 	// via names the peer of a leg that the gateway has dialled.
 	via string
 	// rang says that the peer has sent a provisional response, and so is not down.
@@ -27,7 +30,7 @@ type sipLeg struct {
 
 // route is the ways to a SIP callee that are yet to be tried.
 type route struct {
-	targets   []target
+	targets   []routing.Target
 	redirects int // that have been followed
 }
 
@@ -49,6 +52,16 @@ func senderOf(e sipside.Event) negotiate.Sender {
 	return negotiate.Sender{Signalling: e.Source, Device: e.Device}
 }
 
+func (c *call) policyOf(peer sipside.Peer) negotiate.Policy {
+	options := c.routes.Options(peer)
+	return negotiate.Policy{
+		Encryption:  options.Encryption,
+		RTCPMux:     options.RTCPMux,
+		TonesByInfo: options.DTMF == config.DTMFByInfo,
+		Codecs:      options.Codecs,
+	}
+}
+
 // user is the bare JID of the call's XMPP party, whose rights decide where the call may go.
 func (c *call) user() string {
 	if c.record.Direction == fromXMPP {
@@ -59,8 +72,8 @@ func (c *call) user() string {
 
 // targetsFor lists the ways in which the user may reach an address, or says why there is none. Trunks that are thought
 // to be down come last. None is ruled out, since a probe may be wrong.
-func (c *call) targetsFor(address mapping.Address) ([]target, ending) {
-	targets, refusal := routeToSIP(c.settings, c.user(), address)
+func (c *call) targetsFor(address mapping.Address) ([]routing.Target, *routing.Refusal) {
+	targets, refusal := c.routes.ToSIP(c.user(), address)
 	if len(targets) < 2 {
 		return targets, refusal
 	}
@@ -68,9 +81,9 @@ func (c *call) targetsFor(address mapping.Address) ([]target, ending) {
 	for _, trunk := range c.manager.config.Networks.Trunks() {
 		isDown[trunk.Name] = trunk.Fault != ""
 	}
-	var up, down []target
+	var up, down []routing.Target
 	for _, t := range targets {
-		if isDown[t.peer.Trunk] {
+		if isDown[t.Peer.Trunk] {
 			down = append(down, t)
 		} else {
 			up = append(up, t)
@@ -80,7 +93,7 @@ func (c *call) targetsFor(address mapping.Address) ([]target, ending) {
 }
 
 // replaceSIPLeg has another party take over a call that is up. The present leg goes on until one of the targets answers.
-func (c *call) replaceSIPLeg(targets []target) {
+func (c *call) replaceSIPLeg(targets []routing.Target) {
 	c.enter(phaseReplacing)
 	c.route = route{targets: targets}
 	c.kinds = c.media.Kinds(relay.XMPP)
@@ -93,15 +106,15 @@ func (c *call) replaceSIPLeg(targets []target) {
 func (c *call) dialSIP() error {
 	next := c.route.targets[0]
 	c.route.targets = c.route.targets[1:]
-	offer, err := c.media.OfferToSuccessor(policyOf(next.options), c.kinds)
+	offer, err := c.media.OfferToSuccessor(c.policyOf(next.Peer), c.kinds)
 	if err != nil {
 		return err
 	}
-	leg := &sipLeg{via: next.String()}
+	leg := &sipLeg{peer: next.Peer, via: next.String()}
 	leg.SIPLeg = c.manager.config.Networks.DialSIP(sipside.Call{
-		Peer:        next.peer,
-		Callee:      next.address,
-		Caller:      sipName(c.settings, c.user()),
+		Peer:        next.Peer,
+		Callee:      next.Address,
+		Caller:      c.routes.SIPName(c.user()),
 		DisplayName: c.user(),
 		Offer:       offer,
 		Impatient:   len(c.route.targets) > 0,
@@ -128,11 +141,11 @@ func (c *call) promote() {
 // reroute takes the refusal of a leg that was being dialled, and reports whether there is another target to try. A
 // redirect is followed with the user's own rights. Otherwise the next trunk is tried only if this one seems to be down.
 func (c *call) reroute(leg *sipLeg, e sipside.Event) bool {
-	var redirected []target
+	var redirected []routing.Target
 	for _, address := range e.Redirects {
 		targets, refusal := c.targetsFor(address)
-		if len(targets) == 0 {
-			c.note("gateway", "a redirect is not followed: %s", refusal.cause)
+		if refusal != nil {
+			c.note("gateway", "a redirect is not followed: %s", refusal.Cause)
 		} else if c.route.redirects < mostRedirects {
 			c.route.redirects++
 			redirected = append(redirected, targets...)
@@ -186,6 +199,7 @@ func (c *call) successorAnswered(e sipside.Event) {
 	c.note("gateway", "%s has taken the call over", c.sip.via)
 	c.watch.excused[relay.SIP] = time.Now()
 	c.enter(phaseUp)
+	c.tell(Transferred)
 }
 
 // keepSIPLeg gives up replacing the SIP leg.

@@ -7,6 +7,7 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/internal/routing"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -22,6 +23,8 @@ type state struct {
 	Media     negotiate.Media `json:"media"`
 	Muted     bool            `json:"muted,omitempty"`
 	HoldShown bool            `json:"hold_shown,omitempty"`
+	Contact   string          `json:"contact,omitempty"`
+	Peer      sipside.Peer    `json:"peer,omitzero"`
 
 	Session *component.Session `json:"session,omitempty"`
 	Dialog  *sipside.Dialog    `json:"dialog,omitempty"`
@@ -69,10 +72,19 @@ type flagsOfVersion1 struct {
 		Stale bool `json:"stale"`
 		Rekey bool `json:"rekey"`
 	} `json:"media"`
+	// Only the legs knew the parties.
+	Session struct {
+		Local string `json:"local"`
+	} `json:"session"`
+	Dialog struct {
+		Peer sipside.Peer `json:"peer"`
+	} `json:"dialog"`
 }
 
 func (old flagsOfVersion1) convert(s *state) {
 	s.Version = stateVersion
+	s.Contact = routing.Bare(old.Session.Local)
+	s.Peer = old.Dialog.Peer
 	if old.Media.Echo {
 		for _, kind := range bothKinds {
 			s.Media.SetSource(kind, negotiate.SameLeg)

@@ -1,0 +1,48 @@
+package call
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"testing/synctest"
+
+	"jinglesip/component"
+	"jinglesip/sipside"
+)
+
+func TestObserverFollowsACall(t *testing.T) {
+	play(t, twoTrunks, func(s scene) {
+		s.connect(sound, sound)
+		s.fromClient(component.Event{Type: component.Ended})
+		var types []EventType
+		for _, e := range s.observed {
+			types = append(types, e.Type)
+			if got := fmt.Sprint(e.Users, " ", e.Contact, " ", e.Peer.Trunk); got != "[alice@example.test] 200@sip.example.test a" {
+				t.Errorf("the parties are %s", got)
+			}
+		}
+		if fmt.Sprint(types) != fmt.Sprint([]EventType{Ringing, Answered, Ended}) || s.observed[2].Record.Outcome != outcomeCompleted {
+			t.Errorf("the events are %+v", s.observed)
+		}
+	})
+}
+
+func TestKeysReachOnlyThePeerThatTheyAreFor(t *testing.T) {
+	play(t, twoTrunks, func(s scene) {
+		s.connect(sound, sound)
+		session := s.all()[0].session.(*fakeSession)
+		h, _ := s.Find("alice@example.test", "200@sip.example.test")
+		press := func(trunk, keys string) (err error) {
+			h.PressKeys(sipside.Peer{Trunk: trunk}, keys, func(result error) { err = result })
+			synctest.Wait()
+			return err
+		}
+		if press("a", "77#") != nil || press("a", "1x") == nil || !errors.Is(press("b", "2"), ErrNoCall) {
+			t.Error("the results are wrong")
+		}
+		s.fromClient(component.Event{Type: component.Ended})
+		if err := press("a", "3"); !errors.Is(err, ErrNoCall) || session.keys != "77#" {
+			t.Errorf("the keys are %q, and after the end the result is %v", session.keys, err)
+		}
+	})
+}
