@@ -25,6 +25,37 @@ type Record struct {
 	Cause    string   `json:"cause,omitempty"`
 	Streams  []Stream `json:"streams,omitempty"`
 	Timeline []Entry  `json:"timeline,omitempty"`
+	// Parties are the SIP parties in turn. Only a call that was transferred has them.
+	Parties []Party `json:"parties,omitempty"`
+	// Samples show the call over time, the oldest first. They are evenly spaced, and further apart in a longer call.
+	Samples []Sample `json:"samples,omitempty"`
+}
+
+// Party is one of the SIP ends that a call has had.
+type Party struct {
+	Name  string    `json:"name"`
+	Via   string    `json:"via"`
+	Since time.Time `json:"since"`
+}
+
+// Sample is both legs of a call during one interval.
+type Sample struct {
+	At   time.Time `json:"at"` // the end of the interval
+	XMPP LegSample `json:"xmpp"`
+	SIP  LegSample `json:"sip"`
+}
+
+// LegSample is sound and picture together, between the gateway and one party.
+type LegSample struct {
+	ReceivedKbps float64 `json:"received_kbps,omitempty"`
+	SentKbps     float64 `json:"sent_kbps,omitempty"`
+	// LossPercent is of the party's packets, and RemoteLossPercent of the gateway's, as the party reports.
+	LossPercent       float64 `json:"loss_percent,omitempty"`
+	RemoteLossPercent float64 `json:"remote_loss_percent,omitempty"`
+	RoundTripMS       float64 `json:"round_trip_ms,omitempty"`
+	// Width and Height are those of the picture that the party is sent.
+	Width  int `json:"width,omitempty"`
+	Height int `json:"height,omitempty"`
 }
 
 // Stream is what became of a call's sound or picture.
