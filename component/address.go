@@ -37,3 +37,6 @@ func (a address) domain() string {
 
 // withResource is the full JID of a contact.
 func (a address) withResource() address { return a.bare() + "/" + contactResource }
+
+// pair is a user and a contact, both bare.
+type pair struct{ user, contact address }

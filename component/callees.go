@@ -2,6 +2,7 @@ package component
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -170,14 +171,28 @@ func (l *Leg) mayStillAnswer(user address) bool {
 	return l.hasWorkingDevice(user) || slices.ContainsFunc(devices.of(user), mayWake)
 }
 
+// Offline reports whether everyone who is being rung is known to have no device online. That is known only of users
+// who share their presence with a contact. It waits for the loop, so an event function must not call it.
+func (l *Leg) Offline() (offline bool) {
+	l.component.loop.Wait(func() {
+		mayBeOnline := func(user address) bool { return !l.component.devices.isOffline(user) || l.hasWorkingDevice(user) }
+		offline = l.state.ringsDevices() && len(l.users) > 0 && !slices.ContainsFunc(l.users, mayBeOnline)
+	})
+	return offline
+}
+
 // proposalBounced handles a server's word that the user does not exist, or has no device online and nothing is stored.
 func (l *Leg) proposalBounced(user address, condition stanza.Condition) {
 	if l.ringsByProposal(user) {
 		return // The server speaks only of one device that it has lost.
 	}
 	l.state.Users = without(l.state.Users, user)
+	text := fmt.Sprintf("the XMPP server answered <%.50s/>", condition)
+	if condition == stanza.ServiceUnavailable || condition == stanza.ItemNotFound {
+		text = "the XMPP server knows no such user (or the user is offline, and it stores no messages)"
+	}
 	if !l.hasWorkingDevice(user) {
-		l.dropUser(user, mapping.Reason{Condition: mapping.Gone, Text: string(condition)}, "cannot be reached")
+		l.dropUser(user, mapping.Reason{Condition: mapping.Gone, Text: text}, "cannot be reached")
 	}
 }
 

@@ -35,6 +35,15 @@ type Config struct {
 	// Incoming takes a user's call, and returns where its events go. Neither function may block.
 	Incoming func(*Leg, Invite) func(Event)
 
+	// The next three are optional, and must not block. Their JIDs are bare, and their users are never strangers.
+
+	// Chat takes a user's chat message, unless that is encrypted, a repeat, or keys for a call that is up.
+	Chat func(*Chat)
+	// Commands lists what a user may have a contact do.
+	Commands func(user, contact string) []Command
+	// Describe says how a contact looks to a user. After a change, Refresh must be called.
+	Describe func(user, contact string) Card
+
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 
@@ -50,6 +59,8 @@ type Component struct {
 	loop    *mailbox.Loop
 	fault   atomic.Pointer[error]
 
+	uploadServices uploadServices
+
 	// ctx ends with Close, which then waits for the goroutine that keeps the link.
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -59,6 +70,10 @@ type Component struct {
 	stream     *stream // nil while the link is down
 	requests   map[string]*request
 	farewells  map[*farewell]struct{} // those that wait to be sent, or sent again
+	deliveries map[string]*delivery   // by the message's id
+	repeats    repeats
+	watches    watches
+	taps       taps
 	legs       legIndex
 	endedCalls endedCalls
 	roster     roster
@@ -73,6 +88,10 @@ func New(config Config) *Component {
 		log:        config.Logger,
 		requests:   map[string]*request{},
 		farewells:  map[*farewell]struct{}{},
+		deliveries: map[string]*delivery{},
+		repeats:    newRepeats(),
+		watches:    watches{},
+		taps:       taps{},
 		legs:       legIndex{},
 		endedCalls: newEndedCalls(),
 		roster:     newRoster(config.Subscriptions),

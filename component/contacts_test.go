@@ -175,21 +175,3 @@ func TestDevicesAndQueriesOfAUserAreBounded(t *testing.T) {
 		expect(t, "the queries", len(stanzasAt(sleeper)), maxQueriesPerUser)
 	})
 }
-
-func TestChatPressesKeysOnlyDuringACall(t *testing.T) {
-	withRig(t, func(t *testing.T, r *rig) {
-		u := r.device(alice + "/one")
-		chat := func(text string) { u.Send("message", door, "type='chat'", "<body>"+text+"</body>") }
-		chat("1")
-		r.expectStanzas(u, "error:not-acceptable")
-		r.answeredCall(u, mapping.Audio)
-		chat(" 1 #")
-		events := r.expectEvents("Informed Informed")
-		expect(t, "the keys", string([]byte{events[0].Info.Tone.Key, events[1].Info.Tone.Key}), "1#")
-		for _, text := range []string{"", "1a2", strings.Repeat("1", maxKeysInChat+1)} {
-			chat(text)
-			r.expectStanzas(u, "error:not-acceptable")
-		}
-		r.expectEvents("")
-	})
-}

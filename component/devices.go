@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"mellium.im/xmpp/disco"
+	"mellium.im/xmpp/stanza"
 
 	"jinglesip/internal/base/xmltree"
 	"jinglesip/mapping"
@@ -55,12 +56,18 @@ type onlineDevice struct {
 type devices struct {
 	online  map[address]map[address]*onlineDevice // by user and device
 	queries map[address]int                       // how many await an answer, by user
+	sharing map[address]bool                      // the users who send their presence, so that it is known when they have no device online
 	caps    *simplelru.LRU[string, profile]       // by version
 }
 
 func newDevices() devices {
 	caps, _ := simplelru.NewLRU[string, profile](cachedCaps, nil) // Only a size below 1 fails.
-	return devices{online: map[address]map[address]*onlineDevice{}, queries: map[address]int{}, caps: caps}
+	return devices{
+		online:  map[address]map[address]*onlineDevice{},
+		queries: map[address]int{},
+		sharing: map[address]bool{},
+		caps:    caps,
+	}
 }
 
 // find returns nil for a device that is not known to be online.
@@ -110,7 +117,26 @@ func (d *devices) remove(device address) {
 	}
 }
 
-func (d *devices) forgetAll() { clear(d.online) }
+func (d *devices) forgetAll() {
+	clear(d.online)
+	clear(d.sharing)
+}
+
+// isOffline is false for a user of whom that cannot be known.
+func (d *devices) isOffline(user address) bool { return d.sharing[user] && len(d.online[user]) == 0 }
+
+// noteSharing learns from a presence whether its user shares presence with the gateway.
+func (c *Component) noteSharing(s received) {
+	user := s.from.bare()
+	switch stanza.PresenceType(s.kind) {
+	case stanza.AvailablePresence, stanza.UnavailablePresence, stanza.SubscribedPresence:
+		if c.roster.has(user, s.to.bare()) {
+			c.devices.sharing[user] = true
+		}
+	case stanza.UnsubscribedPresence, stanza.UnsubscribePresence:
+		delete(c.devices.sharing, user)
+	}
+}
 
 func (d *devices) queryEnded(user address) {
 	d.queries[user]--
@@ -193,11 +219,15 @@ func (c *Component) discover(device, contact address, node string) {
 	}})
 }
 
-func profileFrom(answer *xmltree.Element) profile {
-	var features []string
+func featuresIn(answer *xmltree.Element) (features []string) {
 	for feature := range answer.All("feature") {
 		features = append(features, feature.Attr("var"))
 	}
+	return features
+}
+
+func profileFrom(answer *xmltree.Element) profile {
+	features := featuresIn(answer)
 	abilities, takesCalls := mapping.AbilitiesOf(features)
 	abilities.Spelling.Monal = strings.HasPrefix(answer.Child("identity").Attr("name"), "Monal")
 

@@ -13,7 +13,6 @@ import (
 // This file has the ringing of a call that the gateway places. callees.go has what the devices answer.
 
 const (
-	nsNick = "http://jabber.org/protocol/nick"
 	// loginPatience is how long a device that has logged in may take to answer a ping, before it is rung anyway.
 	loginPatience = 2 * time.Second
 	// maxLogins bounds the logins for which one call rings again.
@@ -154,14 +153,7 @@ func (l *Leg) deviceLoggedIn(device address) {
 	}
 	l.ringing.logins++
 	delete(l.ringing.devices, device) // What it did before this login is void.
-	l.component.ask(&request{
-		kind:    "get",
-		from:    l.state.Local,
-		to:      device,
-		payload: xmltree.New(nsPing, "ping"),
-		timeout: loginPatience,
-		onReply: func(*xmltree.Element) { l.ringLateDevice(device) },
-	})
+	l.component.afterRoundTrip(l.state.Local, device, loginPatience, func(bool) { l.ringLateDevice(device) })
 }
 
 func (l *Leg) ringLateDevice(device address) {

@@ -332,3 +332,19 @@ func TestLackOfCodecsIsReportedUnlessAnotherDeviceMayAnswer(t *testing.T) {
 		r.expectEvents("")
 	})
 }
+
+func TestOfflineIsKnownOnlyOfAUserWhoSharesPresence(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		u := r.device(alice+"/one", mobileFeatures...)
+		l := r.dial(alice)
+		expect(t, "being offline without a subscription", l.Offline(), false)
+		u.Send("presence", door, "type='subscribe'", "")
+		goOffline(u)
+		stanzasAt(u)
+		expect(t, "being offline", l.Offline(), true)
+		tell(u, l, alerting, "")
+		goOffline(u)
+		stanzasAt(u)
+		expect(t, "being offline after a device has rung", l.Offline(), false)
+	})
+}

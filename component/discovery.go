@@ -41,7 +41,7 @@ var (
 	gatewayFeatures = []string{nsGateway, disco.NSItems, `jid\20escaping`}
 
 	// Every contact is a phone. The domain is one of the two gateways.
-	phone       = newEntity([]info.Identity{phoneIdentity}, append(mapping.Features(), nsMessageInitiation)...)
+	phone       = newEntity([]info.Identity{phoneIdentity}, append(mapping.Features(), nsMessageInitiation, nsReceipts, nsCommands, nsVCard)...)
 	sipGateway  = newEntity([]info.Identity{sipIdentity}, gatewayFeatures...)
 	pstnGateway = newEntity([]info.Identity{sipIdentity, pstnIdentity}, gatewayFeatures...)
 )
@@ -79,7 +79,9 @@ func (c *Component) SetPSTN(takesNumbers bool) {
 	c.loop.Post(func() {
 		if c.domain != domain {
 			c.domain = domain
-			c.announceContact(address(c.config.Domain))
+			c.forEachSubscriber(address(c.config.Domain), func(user, contact address) {
+				c.sendAvailable(contact.withResource(), user)
+			})
 		}
 	})
 }
@@ -93,7 +95,13 @@ func (c *Component) handleQuery(s received, query *xmltree.Element) {
 	case operation{"get", disco.NSInfo}:
 		c.describe(s, query.Attr("node"))
 	case operation{"get", disco.NSItems}:
-		c.sendResult(s, xmltree.New(disco.NSItems, "query", "node", query.Attr("node")))
+		c.listItems(s, query.Attr("node"))
+	case operation{"set", nsCommands}:
+		c.handleCommand(s, query)
+	case operation{"get", nsVCard}:
+		c.sendResult(s, c.cardOf(s.to, s.from).vCard())
+	case operation{"get", nsPubSub}:
+		c.handlePubSub(s, query)
 	case operation{"get", nsGateway}:
 		c.promptForAddress(s)
 	case operation{"set", nsGateway}:
@@ -105,11 +113,13 @@ func (c *Component) handleQuery(s received, query *xmltree.Element) {
 
 func (c *Component) describe(s received, node string) {
 	described := c.entityAt(s.to)
-	if node != "" && node != capsNode+"#"+described.version {
+	if node == "" || node == capsNode+"#"+described.version {
+		c.sendResult(s, described.infoElement(node))
+	} else if command, found := c.findCommand(s, node); found {
+		c.sendResult(s, command.infoElement())
+	} else {
 		c.sendError(s, stanzaError{condition: stanza.ItemNotFound})
-		return
 	}
-	c.sendResult(s, described.infoElement(node))
 }
 
 // promptForAddress and translateAddress let a client ask for the JID of a SIP address (XEP-0100, section 6.3).

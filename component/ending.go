@@ -94,6 +94,7 @@ func (l *Leg) forget() {
 	l.status = ended
 	l.notify = nil
 	l.stopTimers()
+	l.closeTapSoon()
 	for _, user := range l.users {
 		l.leave(user)
 	}

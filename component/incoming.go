@@ -56,6 +56,7 @@ func (c *Component) handlePropose(s received, proposal *xmltree.Element) {
 		return
 	}
 	l.replaceOtherCalls()
+	l.tapFirstStanza(s)
 	l.admit(Invite{Kinds: kinds})
 	l.note("proposal from %s", s.from)
 }
@@ -111,6 +112,7 @@ func (l *Leg) admit(invite Invite) {
 // handleInitiate takes a call that has no proposal.
 func (c *Component) handleInitiate(s received, j mapping.Jingle) {
 	l := c.newLeg(session{SID: j.SID, Role: mapping.Responder, Local: s.to, Peer: s.from, Phase: initiated})
+	l.tapFirstStanza(s)
 	l.takeOffer(s, j)
 	invite := Invite{Offer: &j.Session}
 	for _, m := range j.Session.Media {

@@ -96,8 +96,9 @@ func (l *Leg) handlePeerStep(name step, reason mapping.Reason) {
 	}
 }
 
-// handleBounce takes an error message. Only that for a proposal means anything.
+// handleBounce takes an error message.
 func (c *Component) handleBounce(s received) {
+	c.messageBounced(s)
 	sid, isProposal := strings.CutPrefix(s.Attr("id"), proposalIDPrefix)
 	if !isProposal || !s.from.isBare() {
 		return

@@ -18,7 +18,7 @@ const (
 )
 
 // Leg is the XMPP side of one call. Its methods are safe for concurrent use, return at once, and do nothing once it
-// has ended. Only Session and Detach wait, for the component's goroutine.
+// has ended. Only Session, Detach and Offline wait, for the component's goroutine.
 type Leg struct {
 	component *Component
 	notify    func(Event)
@@ -32,6 +32,7 @@ type Leg struct {
 	adding string
 	// resumed marks a leg from the store, whose call may have got further than its phase says.
 	resumed bool
+	tap     tap
 
 	// These are for a call that the gateway places.
 	ringing ringing
@@ -88,6 +89,7 @@ func (l *Leg) join(user address) {
 	}
 	l.users = append(l.users, user)
 	l.component.legs.add(user, l)
+	l.openTap(user)
 	l.component.metrics.sessions.Inc()
 }
 

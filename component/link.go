@@ -159,6 +159,7 @@ func (c *Component) linkUp(s *stream) {
 	}
 	c.setFault(nil)
 	c.announceOnline()
+	c.probeWatchedUsers()
 	c.sendWaitingFarewells()
 	for _, l := range c.legs.all() {
 		l.checkAfterOutage()
@@ -168,6 +169,7 @@ func (c *Component) linkUp(s *stream) {
 func (c *Component) linkDown() {
 	c.stream = nil
 	c.devices.forgetAll()
+	c.watches.linkDown()
 	c.abandonRequests()
 }
 

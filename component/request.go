@@ -2,6 +2,7 @@ package component
 
 import (
 	"cmp"
+	"context"
 	"time"
 
 	"jinglesip/internal/base/mailbox"
@@ -47,6 +48,41 @@ func (c *Component) ask(r *request) {
 		c.requests[id] = r
 		r.timer.Set(c.loop, cmp.Or(r.timeout, requestTimeout), func() { c.settle(id, nil) })
 		c.send(iq)
+	}
+}
+
+// afterRoundTrip pings an address, and goes on when that has answered in any way, or has taken too long. By then it
+// has handled all that was sent to it before.
+func (c *Component) afterRoundTrip(from, to address, patience time.Duration, next func(answered bool)) {
+	c.ask(&request{
+		kind:    "get",
+		from:    from,
+		to:      to,
+		payload: xmltree.New(nsPing, "ping"),
+		timeout: patience,
+		onReply: func(reply *xmltree.Element) { next(reply != nil) },
+	})
+}
+
+// query sends a get from the gateway's domain, and waits for the reply, which may be an error stanza. It must not be
+// called from the loop.
+func (c *Component) query(ctx context.Context, to address, payload *xmltree.Element) (*xmltree.Element, error) {
+	replies := make(chan *xmltree.Element, 1)
+	c.loop.Post(func() {
+		c.ask(&request{kind: "get", from: address(c.config.Domain), to: to, payload: payload, onReply: func(reply *xmltree.Element) {
+			replies <- reply
+		}})
+	})
+	select {
+	case reply := <-replies:
+		if reply == nil {
+			return nil, ErrLinkDown
+		}
+		return reply, nil
+	case <-c.ctx.Done():
+		return nil, ErrLinkDown
+	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
 }
 

@@ -25,6 +25,12 @@ type received struct {
 // isReply reports whether the stanza answers another, and so must get no answer itself.
 func (s received) isReply() bool { return s.kind == "result" || s.kind == "error" }
 
+// withoutChildren keeps what an answer needs, for a stanza that is answered later.
+func (s received) withoutChildren() received {
+	s.Element = xmltree.New("", s.Name, "id", s.Attr("id"))
+	return s
+}
+
 func newID() string { return strings.ToLower(rand.Text()[:20]) }
 
 func newStanza(name, kind string, from, to address, children ...*xmltree.Element) *xmltree.Element {
@@ -37,6 +43,7 @@ func (c *Component) send(e *xmltree.Element) {
 	if c.stream == nil || e.Attr("to") == "" {
 		return
 	}
+	c.taps.record(e, true)
 	queued := c.stream.queue(e)
 	if !queued {
 		c.metrics.refused(refusedLimit)
@@ -47,6 +54,7 @@ func (c *Component) send(e *xmltree.Element) {
 // handle takes a stanza; every one arrives through here. One that is too large has only its name and attributes.
 func (c *Component) handle(e *xmltree.Element, tooLarge bool) {
 	s := received{Element: e, from: address(e.Attr("from")), to: address(e.Attr("to")), kind: e.Attr("type")}
+	c.taps.record(e, false)
 	switch {
 	case s.from == "" || !c.owns(s.to): // It cannot even be answered.
 		c.metrics.refused(refusedMalformed)

@@ -1,6 +1,7 @@
 package testpeer
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha1"
 	"encoding/base64"
@@ -167,6 +168,7 @@ type User struct {
 	features []string
 	write    func(string)
 	refuse   atomic.Pointer[func(Stanza) string]
+	answer   atomic.Pointer[func(Stanza) string]
 }
 
 func newUser(t T, jid string, features []string, write func(string)) *User {
@@ -201,22 +203,35 @@ func Login(t T, server *Server, jid string, features ...string) *User {
 // Refuse sets what decides on each request: it returns an <error/>, or "" to acknowledge.
 func (u *User) Refuse(decide func(Stanza) string) { u.refuse.Store(&decide) }
 
+// Answer sets what gives the payload of the result to each request that is not refused.
+func (u *User) Answer(payload func(Stanza) string) { u.answer.Store(&payload) }
+
 func (u *User) receive(stanza Stanza) {
 	kind := stanza.Attr("type")
 	isRequest := stanza.Name == "iq" && (kind == "get" || kind == "set") && stanza.Attr("from") != ""
 	if isRequest && !u.Asleep.Load() {
-		reply, payload := "result", ""
-		if decide := u.refuse.Load(); stanza.In(nsDisco) != nil {
-			payload = fmt.Sprintf("<query xmlns='%s'><identity category='client' type='pc' name='%s'/><feature var='%s'/></query>",
-				nsDisco, u.Name, strings.Join(u.features, "'/><feature var='"))
-		} else if decide != nil {
-			if payload = (*decide)(stanza); payload != "" {
-				reply = "error"
-			}
-		}
-		u.Send("iq", stanza.Attr("from"), fmt.Sprintf("type='%s' id='%s'", reply, stanza.Attr("id")), payload)
+		// For a request to the bare JID, the device speaks in the name of its server.
+		from := cmp.Or(stanza.Attr("to"), u.JID)
+		reply, payload := u.replyTo(stanza)
+		u.write(fmt.Sprintf("<iq from='%s' to='%s' type='%s' id='%s'>%s</iq>", from, stanza.Attr("from"), reply, stanza.Attr("id"), payload))
 	}
 	u.Inbox.Put(stanza)
+}
+
+func (u *User) replyTo(request Stanza) (kind, payload string) {
+	if request.In(nsDisco) != nil {
+		return "result", fmt.Sprintf("<query xmlns='%s'><identity category='client' type='pc' name='%s'/><feature var='%s'/></query>",
+			nsDisco, u.Name, strings.Join(u.features, "'/><feature var='"))
+	}
+	if decide := u.refuse.Load(); decide != nil {
+		if refusal := (*decide)(request); refusal != "" {
+			return "error", refusal
+		}
+	}
+	if answer := u.answer.Load(); answer != nil {
+		return "result", (*answer)(request)
+	}
+	return "result", ""
 }
 
 // Send sends a stanza with the given attributes and content.

@@ -8,6 +8,9 @@ import (
 	"strconv"
 )
 
+// Language names the attribute that gives the language of an element's text.
+const Language = "xml:lang"
+
 // Element is an XML element. Methods that only read work on nil, which has no attributes, children or text.
 type Element struct {
 	Space    string // when building, "" inherits the parent's

@@ -15,6 +15,8 @@ const (
 	maxBytes    = 256 << 10
 )
 
+const xmlNamespace = "http://www.w3.org/XML/1998/namespace"
+
 // ErrTooLarge says that an element passes one of the limits.
 var ErrTooLarge = fmt.Errorf("the element has more than %d levels, %d elements or %d bytes", maxDepth, maxElements, maxBytes)
 
@@ -75,12 +77,15 @@ func (b *builder) add(token xml.Token) {
 	}
 }
 
-// open starts an element. It drops namespace declarations, and attributes that have a namespace.
+// open starts an element. It drops namespace declarations, and all attributes that have a namespace but xml:lang.
 func (b *builder) open(start xml.StartElement) *Element {
 	e := &Element{Space: start.Name.Space, Name: start.Name.Local}
 	for _, a := range start.Attr {
 		b.bytes += len(a.Name.Local) + len(a.Value)
-		if a.Name.Space == "" && a.Name.Local != "xmlns" {
+		switch {
+		case a.Name == xml.Name{Space: xmlNamespace, Local: "lang"}:
+			e.Set(Language, a.Value)
+		case a.Name.Space == "" && a.Name.Local != "xmlns":
 			e.Attrs = append(e.Attrs, a)
 		}
 	}
