@@ -148,7 +148,7 @@ func TestCodecsThatNeedConversionComeLast(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		c := r.fromXMPP(webClient(t).with(codecs{Opus}, codecs{VP8}), plainPhone(t).with(codecs{PCMU, Opus}, codecs{H264, VP8}))
 		offer := c.dialog.Invite.SDP(t)
-		expectEqual(t, "the sound offered to SIP", codecNames(offer.Media[audio]), "opus G722 PCMU PCMA telephone-event")
+		expectEqual(t, "the sound offered to SIP", codecNames(offer.Media[audio]), "opus G722 PCMU PCMA speex telephone-event")
 		expectEqual(t, "the video offered to SIP", codecNames(offer.Media[video]), "VP8 H264")
 		c.expectMedia(audio, video)
 		expectEqual(t, "the converters of a direct match", len(converters()), 0)

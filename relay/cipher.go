@@ -11,8 +11,9 @@ import (
 
 // cipher is SRTP and SRTCP in one direction.
 type cipher struct {
-	sources []indexes  // that have been authenticated
-	room    [2]indexes // for the first sources, which saves each packet a visit to another page
+	sources   []indexes  // that have been authenticated
+	room      [2]indexes // for the first sources, which saves each packet a visit to another page
+	mkiLength int        // of the master key identifier in each packet that arrives
 	transform
 	control *srtp.Context
 	header  rtcp.Header
@@ -50,7 +51,8 @@ func (s *indexes) accept(index uint64) {
 		s.seen[skipped%replayWindow/64] &^= 1 << (skipped % 64)
 	}
 	s.seen[index%replayWindow/64] |= 1 << (index % 64)
-	s.started, s.newest = true, max(s.newest, index)
+	s.started = true
+	s.newest = max(s.newest, index)
 }
 
 func newCipher(profile srtp.ProtectionProfile, k masterKey) (c *cipher, err error) {
@@ -59,7 +61,8 @@ func newCipher(profile srtp.ProtectionProfile, k masterKey) (c *cipher, err erro
 	}
 	c = new(cipher)
 	c.sources = c.room[:0]
-	if c.control, err = srtp.CreateContext(k.Key, k.Salt, profile, srtp.SRTCPReplayProtection(64)); err == nil { // which checks the lengths
+	c.control, err = srtp.CreateContext(k.Key, k.Salt, profile, srtp.SRTCPReplayProtection(64)) // which checks the lengths
+	if err == nil {
 		err = c.init(profile, k)
 	}
 	if err != nil {
@@ -77,14 +80,34 @@ func (c *cipher) source(ssrc uint32) *indexes {
 	return nil
 }
 
+// withoutMKI cuts the master key identifier out, in place. It stands before the tag of RFC 3711, which does not cover
+// it, and at the very end with GCM. A party has only one key, so the identifier says nothing.
+func (c *cipher) withoutMKI(packet []byte, tagLength int) []byte {
+	if c.mkiLength == 0 {
+		return packet
+	}
+	tag := len(packet) - tagLength
+	if tag < c.mkiLength {
+		return nil
+	}
+	return append(packet[:tag-c.mkiLength], packet[tag:]...)
+}
+
 // openRTP decrypts in place. It returns nil for a packet that is forged or replayed, or that has one SSRC too many.
 func (c *cipher) openRTP(packet []byte, headerLength int) (plain []byte) {
+	packet = c.withoutMKI(packet, c.tagLength)
+	if len(packet) < headerLength {
+		return nil
+	}
 	s, sequence := c.source(ssrcOf(packet)), binary.BigEndian.Uint16(packet[2:])
 	if s != nil && s.started {
-		if index := s.guess(sequence); !s.replayed(index) {
-			if plain = c.open(packet, headerLength, index); plain != nil {
-				s.accept(index)
-			}
+		index := s.guess(sequence)
+		if s.replayed(index) {
+			return nil
+		}
+		plain = c.open(packet, headerLength, index)
+		if plain != nil {
+			s.accept(index)
 		}
 		return plain
 	}
@@ -95,13 +118,16 @@ func (c *cipher) openRTP(packet []byte, headerLength int) (plain []byte) {
 		return nil
 	}
 	index := first.newest + uint64(sequence)
-	if plain = c.open(bytes.Clone(packet), headerLength, index); plain == nil {
-		index += 1 << 16 // the sequence of a resumed call may have rolled over while nobody listened
-		if plain = c.open(packet, headerLength, index); plain == nil {
-			return nil
-		}
+	plain = c.open(bytes.Clone(packet), headerLength, index)
+	if plain == nil { // The sequence of a resumed call may have rolled over while nobody listened.
+		index += 1 << 16
+		plain = c.open(packet, headerLength, index)
 	}
-	if first.accept(index); s == nil {
+	if plain == nil {
+		return nil
+	}
+	first.accept(index)
+	if s == nil {
 		c.sources = append(c.sources, first)
 	} else {
 		*s = first
@@ -110,7 +136,13 @@ func (c *cipher) openRTP(packet []byte, headerLength int) (plain []byte) {
 }
 
 func (c *cipher) openRTCP(packet []byte) ([]byte, error) {
+	const hmacTag = 10 // SRTCP has the long tag also where SRTP has the short one.
 	ssrc := senderOf(packet)
+	if c.gcm == nil {
+		packet = c.withoutMKI(packet, hmacTag)
+	} else {
+		packet = c.withoutMKI(packet, 0)
+	}
 	known := c.source(ssrc) != nil
 	if !known && len(c.sources) == maxSources {
 		return nil, errors.New("the party has used too many SSRCs")

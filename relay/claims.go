@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"jinglesip/relay/internal/packet"
 )
 
 // ResumeWindow is the greatest age of a Snapshot that Resume takes.
@@ -64,7 +66,8 @@ func (s *Session) reclaim(e *end) {
 
 func (s *Session) enforceClaims() {
 	for i, e := range s.ends {
-		if e.out.ceiling = math.MaxUint64; len(s.claims) > 0 && e.out.cipher != nil {
+		e.out.ceiling = math.MaxUint64
+		if len(s.claims) > 0 && e.out.cipher != nil {
 			e.out.ceiling = s.claims[0].ceilings[i]
 		}
 	}
@@ -77,8 +80,12 @@ func (e *end) keepIndexKnown() {
 	if !out.resumed || out.cipher == nil {
 		return
 	}
-	e.session.wake()
-	if (!e.sending || !e.peer.in.started) && e.link.rtp.ready() && e.session.now-e.session.appliedAt > tickInterval/2 && e.session.relay.Present() {
-		e.write(new(packet), e.spec.Codec.ID, out.timestamp, nil)
+	const padding = 4
+	s := e.session
+	s.wake()
+	idle := !e.sending || !e.origin.in.started
+	settled := s.now-s.appliedAt > tickInterval/2
+	if idle && settled && e.link.rtp.ready() && s.relay.Present() {
+		e.send(packet.Packet{Header: packet.Header{Timestamp: out.timestamp}}, e.spec.Codec.ID, padding)
 	}
 }

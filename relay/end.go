@@ -8,45 +8,47 @@ import (
 
 	"jinglesip/internal/base/transcode"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/packet"
+	"jinglesip/relay/internal/tone"
 )
 
-// end is one medium between the gateway and one party, in both directions. What it receives, its peer sends.
+// end is one medium between the gateway and one party, in both directions.
 type end struct {
 	session *Session
 	index   int // in Session.ends
 	kind    mapping.Kind
 	side    Side
-	peer    *end
-	spec    End
-	link    *link
+	// peer sends what this end receives, and this end sends what origin receives. They differ only with a camera.
+	peer, origin *end
+	spec         End
+	link         *link
 
-	// What the party sends.
-	routes     [128]route // by payload type
-	in         source
-	order      reorderBuffer
-	params     parameterSets
-	backlog    backlog
-	keyframes  keyframeRequests
-	rate       rateControl
-	tonesIn    toneReceiver
-	conversion *conversion
-	warnedAt   instant
+	routes  [128]route // by payload type
+	in      source
+	out     sender
+	sending bool
+	reports reports
+	// These are when UnexpectedCodec and MediaStarted were last reported.
+	warnedAt, announcedAt instant
+	counted               counters // as the metrics last saw them
 
-	// What the party is sent.
-	out      sender
-	sending  bool
-	repacker repacker
-	tonesOut toneSender
-	reports  reports
+	// An end of video has these two.
+	videoIn  *videoIn
+	videoOut *videoOut
+	// reordered says that the pictures do not come in the order in which they are shown. Only a camera's may not.
+	reordered bool
 
-	counted counters // as the metrics last saw them
+	// An end of sound uses these.
+	tonesIn    tone.Receiver
+	tonesOut   toneSender
+	conversion *conversion // of what the party sends
 }
 
 // route says what becomes of one payload type.
 type route struct {
 	clockRate uint32
 	accepted  uint16 // the codec's index in End.Accept
-	format    format
+	format    packet.Format
 	action    action
 }
 
@@ -58,164 +60,187 @@ const (
 	forward
 	convert
 	decodeTone
-	unexpected
+	unexpected // a codec that was agreed, but that the other party cannot take
 )
 
-// packet is an RTP packet on its way through. Its payload is only borrowed.
-type packet struct {
-	payload     []byte
-	timestamp   uint32
-	source      uint32 // the party's timestamp, which differs after conversion
-	sequence    uint16
-	payloadType uint8
-	marker      bool
-	// lost is how many packets are missing just before this one. A late packet has minus its distance from the newest.
-	lost int
-	// fresh marks the first packet after a break in the party's numbering.
-	fresh bool
-}
+// The kinds of RTCP feedback, as a=rtcp-fb names them.
+const (
+	feedbackNACK  = "nack"
+	feedbackPLI   = "nack pli"
+	feedbackFIR   = "ccm fir"
+	feedbackTMMBR = "ccm tmmbr"
+	feedbackREMB  = "goog-remb"
+)
 
-func newEnd(s *Session, index int) *end {
-	e := &end{session: s, index: index, kind: []mapping.Kind{mapping.Audio, mapping.Video}[index/2], side: Side(index % 2), out: newSender()}
-	e.rate.estimate, e.reports.brisk = firstEstimate, firstReports
+func newEnd(s *Session, kind mapping.Kind, side Side) *end {
+	e := &end{session: s, index: endIndex(kind, side), kind: kind, side: side, out: newSender()}
+	e.reports = reports{end: e, frequentLeft: firstReports}
+	if kind == mapping.Video {
+		e.videoIn, e.videoOut = newVideoIn(e), newVideoOut(e)
+	} else {
+		e.tonesIn = tone.NewReceiver(e.toneReceived)
+		e.tonesOut.init(e)
+	}
 	return e
 }
 
 func (e *end) agreed(feedback string) bool { return slices.Contains(e.spec.Feedback, feedback) }
 
+func (e *end) feedsPeer() bool { return e.peer.origin == e }
+
+func (e *end) codecOf(r *route) mapping.Codec { return e.spec.Accept[r.accepted] }
+
+// route follows a new plan, once all ends have their part of it.
 func (e *end) route(mayConvert bool) {
 	e.routes = [128]route{}
-	to, converts := e.peer.spec.Codec, false
 	for i, c := range e.spec.Accept {
-		if c.ID >= 128 || e.routes[c.ID].action != refuse || c.ClockRate == 0 {
-			continue
+		if int(c.ID) < len(e.routes) && e.routes[c.ID].action == refuse && c.ClockRate != 0 {
+			e.routes[c.ID] = route{clockRate: c.ClockRate, accepted: uint16(i), format: packet.FormatOf(c), action: e.actionFor(c, mayConvert)}
 		}
-		r := route{clockRate: c.ClockRate, accepted: uint16(i), format: formatOf(c), action: discard}
-		switch {
-		case c.Is(mapping.TelephoneEvent):
-			r.action = decodeTone
-		case !c.Primary() || to.Name == "":
-		case c.Matches(to):
-			r.action = forward
-		case mayConvert && e.session.relay.config.FFmpeg != "" && transcode.Possible(c, to):
-			r.action, converts = convert, true
-		default:
-			r.action = unexpected
-		}
-		e.routes[c.ID] = r
 	}
-	if e.conversion != nil && (!converts || !e.conversion.to.Matches(to)) {
-		e.stopConversion()
+	if c := e.conversion; c != nil && !c.serves(e.actionFor(c.from, mayConvert), e.peer.spec.Codec) {
+		e.stopSoundConversion()
 	}
-	e.params.learnFrom(e.spec.Codec)
-	e.repacker.singleUnits = e.spec.Codec.PacketizationMode() == 0
-	e.out.keepsHistory = e.kind == mapping.Video && e.agreed("nack")
+	if e.kind == mapping.Video && e != e.session.camera {
+		e.videoIn.sets.LearnFrom(e.spec.Codec)
+		e.videoOut.apply(mayConvert)
+	}
 }
 
-// settle starts or stops sending, and gets a party that starts to receive a picture as soon as it can.
+func (e *end) actionFor(c mapping.Codec, mayConvert bool) action {
+	to := e.peer.spec.Codec
+	mayConvert = mayConvert || e == e.session.camera
+	switch {
+	case c.Is(mapping.TelephoneEvent):
+		return decodeTone
+	case !c.Primary() || to.Name == "":
+		return discard
+	case c.Matches(to) && !e.reordered:
+		return forward
+	case mayConvert && e.session.relay.config.FFmpeg != "" && transcode.Possible(c, to):
+		return convert
+	}
+	return unexpected
+}
+
+// settle starts or stops sending.
 func (e *end) settle() {
 	was := e.sending
 	e.sending = e.link != nil && e.spec.Send && e.spec.Codec.ClockRate != 0 && e.link.rtp.ready()
-	if e.sending && !was && e.out.started { // a hold may have outlasted the mappings of the party's NAT
+	if e.sending == was {
+		return
+	}
+	if e.sending && e.out.started { // A hold may have outlasted the mappings of the party's NAT.
 		for _, p := range e.link.paths {
 			p.latch.openedAt = e.session.now
 		}
 	}
-	if e.sending && !was && e.kind == mapping.Video && !e.peer.replayBacklog() {
-		e.peer.wantKeyframe()
+	switch {
+	case e.kind != mapping.Video:
+	case e.sending:
+		e.videoOut.start()
+	default:
+		e.videoOut.stop()
 	}
 }
 
 func (e *end) receive(header *rtp.Header, payload []byte) {
 	r := &e.routes[header.PayloadType]
-	p := packet{
-		payload: payload, timestamp: header.Timestamp, source: header.Timestamp,
-		sequence: header.SequenceNumber, payloadType: header.PayloadType, marker: header.Marker,
-	}
-	if r.action == decodeTone {
-		e.receiveTone(&p, r.clockRate)
-		if header.SSRC != e.in.ssrc { // some gateways number their tones apart
+	p := packet.Packet{Payload: payload, Header: packet.Header{
+		Timestamp: header.Timestamp, Source: header.Timestamp,
+		Sequence: header.SequenceNumber, PayloadType: header.PayloadType, Marker: header.Marker,
+	}}
+	if r.action == decodeTone && e.kind == mapping.Audio {
+		e.tonesIn.Push(e.session.now, p, r.clockRate)
+		e.session.wake()
+		if header.SSRC != e.in.ssrc { // Some gateways number their tones apart.
 			return
 		}
 	}
-	switch {
-	case !e.in.admit(header.SSRC, &p, r, e.session.now):
+	first := !e.in.started
+	replacesSource := !first && header.SSRC != e.in.ssrc
+	if !e.in.admit(header.SSRC, &p, r, e.session.now) {
 		e.session.drop(dropDuplicate)
-	case e.kind == mapping.Video:
-		e.reorder(&p)
-	default:
-		e.deliver(&p)
-	}
-}
-
-// deliver passes a packet on. Those of video come in order, but for stragglers.
-func (e *end) deliver(p *packet) {
-	to, r, key := e.peer, &e.routes[p.payloadType], false
-	if r.action == refuse { // the plan changed while the packet was held
 		return
 	}
-	if e.kind == mapping.Video && len(p.payload) > 0 && p.lost >= 0 {
-		key = e.inspect(p, r.format)
+	if (first || replacesSource) && e.session.now-e.announcedAt > time.Second {
+		e.announcedAt = e.session.now
+		e.notify(MediaStarted, "")
 	}
-	switch {
-	case !to.sending:
-		if e.kind == mapping.Video {
-			e.backlog.add(p, key, e.session.now)
-		}
-		to.out.interrupted = true
-	case len(p.payload) == 0 || r.action == discard || r.action == decodeTone || to.tonesOut.playing:
-		to.out.skip(p)
-	case r.action == unexpected:
-		to.out.skip(p)
-		e.reportUnexpected(e.spec.Accept[r.accepted])
-	case r.action == convert:
-		e.convert(p, r)
-	case r.format == formatH264:
-		to.repackH264(p, &e.params)
-	default:
-		to.send(p, to.spec.Codec.ID)
+	if replacesSource && e.side == SIP { // A PBX may have handed the call to another device without a word.
+		e.session.end(mapping.Video, SIP).videoOut.recovery.receiverChanged()
 	}
-	if key && to.sending && r.action == forward {
-		to.keyframeSent()
+	if e.kind == mapping.Video {
+		e.videoIn.receive(p)
+	} else {
+		e.passSound(p, r)
 	}
 }
 
-func (e *end) reportUnexpected(c mapping.Codec) {
+func (e *end) passSound(p packet.Packet, r *route) {
+	to := e.peer
+	switch {
+	case !to.sending:
+		to.out.interrupted = true
+	case len(p.Payload) == 0 || r.action == discard || r.action == decodeTone || to.tonesOut.playing:
+		to.out.skip(p.Header)
+	case r.action == unexpected:
+		to.out.skip(p.Header)
+		e.reportUnexpected(r)
+	case r.action == convert:
+		e.convertSound(p, r)
+	default:
+		to.sendSound(p)
+	}
+}
+
+func (e *end) reportUnexpected(r *route) {
+	const interval = 10 * time.Second
 	e.session.drop(dropUnknownType)
-	if e.session.now-e.warnedAt > 10*time.Second {
+	if e.session.now-e.warnedAt > interval {
 		e.warnedAt = e.session.now
-		e.session.notify(Event{Type: UnexpectedCodec, Side: e.side, Kind: e.kind, Text: c.String()})
+		e.notify(UnexpectedCodec, e.codecOf(r).String())
+	}
+}
+
+func (e *end) notify(what EventType, text string) {
+	e.session.notify(Event{Type: what, Side: e.side, Kind: e.kind, Text: text})
+}
+
+func (e *end) tick() {
+	if e.kind == mapping.Video {
+		e.videoIn.tick()
+		e.videoOut.tick()
+	} else if at, open := e.tonesIn.Due(); open && e.session.reached(at) {
+		e.tonesIn.Expire()
+	}
+	if e.link != nil {
+		e.reports.sendIfDue()
+		e.keepIndexKnown()
 	}
 }
 
 func (e *end) close() {
-	e.publish()
-	e.stopConversion()
-	stopTimer(e.order.timer)
-	stopTimer(e.tonesOut.timer)
-	if q := e.quality(); q.Received > 0 {
-		e.session.relay.metrics.observe(e, q)
-	}
-}
-
-// after runs f under the session's lock after a delay, with a timer that it makes only once.
-func (e *end) after(timer **time.Timer, delay time.Duration, f func(*end)) {
-	if *timer == nil {
-		*timer = time.AfterFunc(delay, func() { e.session.do(func() { f(e) }) })
+	if e.kind == mapping.Video {
+		e.videoIn.close()
+		e.videoOut.stop()
 	} else {
-		(*timer).Reset(delay)
+		e.stopSoundConversion()
+		e.tonesOut.alarm.stop()
 	}
-}
-
-func stopTimer(timer *time.Timer) {
-	if timer != nil {
-		timer.Stop()
-	}
+	e.publish()
+	e.session.relay.metrics.observe(e)
 }
 
 func (e *end) quality() Quality {
-	return Quality{
-		Received: e.in.packets, Sent: e.out.packets, Lost: e.in.lost, RemoteLost: e.reports.remoteLost,
-		Jitter: e.in.jitter, RoundTrip: e.reports.roundTrip,
+	q := Quality{
+		Received: e.in.packets, Sent: e.out.packets, ReceivedBytes: e.in.bytes, SentBytes: e.out.bytes,
+		Lost: e.in.lost, RemoteLost: e.reports.remoteLost, Jitter: e.in.jitter, RoundTrip: e.reports.roundTrip,
 	}
+	if v := e.videoOut; v != nil {
+		q.Width, q.Height = v.size.Width, v.size.Height
+		unreadable := packet.FormatOf(e.spec.Codec) == packet.Opaque && e.out.packets > 0
+		q.Pictured = unreadable || v.recovery.hasPictured(e.session.relay.now())
+	}
+	return q
 }

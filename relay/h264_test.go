@@ -8,11 +8,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pion/interceptor/pkg/twcc"
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp/codecs"
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/packet"
 	"jinglesip/relay/internal/udpio"
 )
 
@@ -30,7 +32,7 @@ func unit(kind byte, size int) []byte {
 }
 
 func aggregate(units ...[]byte) []byte {
-	data := []byte{0x60 | nalSTAPA}
+	data := []byte{0x60 | packet.STAPA}
 	for _, u := range units {
 		data = append(binary.BigEndian.AppendUint16(data, uint16(len(u))), u...)
 	}
@@ -56,7 +58,7 @@ func picture(t *testing.T, from, to *Media, payloadType uint8, timestamp uint32,
 		expectUnbroken(t, got)
 	}
 	for _, p := range got {
-		types, stream = types+fmt.Sprint(" ", nalType(p.Payload[0])), append(stream, Must(depacketizer.Unmarshal(p.Payload))(t)...)
+		types, stream = types+fmt.Sprint(" ", packet.NALType(p.Payload[0])), append(stream, Must(depacketizer.Unmarshal(p.Payload))(t)...)
 	}
 	return strings.TrimSpace(types), stream
 }
@@ -69,7 +71,7 @@ func TestParameterSetsGoBeforeEachIDR(t *testing.T) {
 	signalled := h264Mode0
 	signalled.Params = []mapping.Param{{Name: "sprop-parameter-sets", Value: "Z0LgHw==,"}} // with an empty PPS
 	each(t, setup{clientCodec: H264, phoneCodec: signalled}, func(t *testing.T, r *rig) {
-		idr, newer := unit(nalIDR, 100), []byte{0x67, 0x42, 0xe0, 0x0d}
+		idr, newer := unit(packet.IDR, 100), []byte{0x67, 0x42, 0xe0, 0x0d}
 		for i, c := range []struct{ sent, want [][]byte }{
 			{[][]byte{pps, unit(1, 9)}, [][]byte{pps, unit(1, 9)}},
 			{[][]byte{idr, idr}, [][]byte{sps, pps, idr, idr}},
@@ -84,7 +86,7 @@ func TestParameterSetsGoBeforeEachIDR(t *testing.T) {
 
 func TestMode1IsRepackedForAMode0Phone(t *testing.T) {
 	each(t, setup{clientCodec: H264, phoneCodec: h264Mode0}, func(t *testing.T, r *rig) {
-		idr, huge := unit(nalIDR, 3500), unit(1, 10000)
+		idr, huge := unit(packet.IDR, 3500), unit(1, 10000)
 		types, stream := picture(t, r.client, r.phone, H264.ID, 0, append([][]byte{aggregate(sps, pps)}, fragments(idr)...)...)
 		expect(t, "the packets", types, "7 8 5")
 		expect(t, "the stream being whole", bytes.Equal(stream, annexB(sps, pps, idr)), true)
@@ -131,57 +133,39 @@ func fuzzDatagrams(f *testing.F, build func(n uint16, data []byte) []byte) {
 					}
 					r.session.links[side].rtp.Receive([]udpio.Datagram{{Data: datagram, From: end.Address()}}, batch)
 				}
-				r.session.do(func() {
-					for _, e := range r.session.ends {
-						if len(e.repacker.unit) > largestSingleUnit+udpio.MaxDatagram || len(e.order.held) > mostHeld || e.order.bytes < 0 {
-							t.Fatal("a buffer has left its bounds")
-						}
-					}
-				})
+				if r.events.Has(func(e Event) bool { return e.Type == Broken }) {
+					t.Fatal("the session has panicked")
+				}
 			}
 		}
 	})
 }
 
 func FuzzPayload(f *testing.F) {
-	f.Add(aggregate(sps, pps), unit(nalIDR, 2000))
-	f.Add(fragments(unit(nalIDR, 1500))[0], fragments(unit(nalIDR, 1500))[1])
+	f.Add(aggregate(sps, pps), unit(packet.IDR, 2000))
+	f.Add(fragments(unit(packet.IDR, 1500))[0], fragments(unit(packet.IDR, 1500))[1])
 	f.Add(Keyframe(), []byte{0x90, 0xf0, 0x80, 1})
 	fuzzDatagrams(f, func(n uint16, payload []byte) []byte {
 		return append([]byte{0x80, 0xff, byte(n >> 8), byte(n), 0, 0, byte(n >> 8), byte(n), 0, 0, 0, 1}, payload...)
 	})
 }
 
+func transportFeedback() rtcp.Packet {
+	recorder := twcc.NewRecorder(1)
+	for i := range uint16(40) {
+		recorder.Record(1000, 3*i, 5000*int64(i))
+	}
+	return recorder.BuildFeedbackPacket()[0]
+}
+
 func FuzzRTPAndRTCP(f *testing.F) {
 	for _, p := range []rtcp.Packet{
 		&rtcp.SenderReport{SSRC: 1, NTPTime: 1 << 40, Reports: []rtcp.ReceptionReport{{SSRC: 1000, LastSenderReport: 1}}}, &rtcp.PictureLossIndication{},
 		&rtcp.TransportLayerNack{MediaSSRC: 1000, Nacks: []rtcp.NackPair{{PacketID: 1, LostPackets: 0xffff}}},
-		&rtcp.ReceiverEstimatedMaximumBitrate{Bitrate: 1e5}, bitrateMessage(formatTMMBR, 1, 1000, 1<<31),
+		&rtcp.ReceiverEstimatedMaximumBitrate{Bitrate: 1e5}, bitrateMessage(formatTMMBR, 1, 1000, 1<<31), transportFeedback(),
 	} {
 		f.Add([]byte{0x90, 0xff, 0, 1, 0, 0, 0, 1, 0, 0, 0, 1, 0xbe, 0xde, 0, 1, 0x11, 0, 5, 0, 0x10, 0, 0, 0}, Must(p.Marshal())(f))
 	}
 	f.Add([]byte{0x80, 101, 0, 9, 0, 0, 0, 1, 0, 0, 0, 1, 5, 0x8a, 1, 0}, []byte{0x80, typeOldFIR, 0, 1, 0, 0, 0, 9})
 	fuzzDatagrams(f, func(_ uint16, data []byte) []byte { return bytes.Clone(data) })
-}
-
-func TestOnlyTheFirstSliceOfAnIDRStartsAKeyframe(t *testing.T) {
-	first, later := unit(nalIDR, 1500), unit(nalIDR, 1500)
-	later[1] = 0x20
-	for want, slice := range map[bool][]byte{true: first, false: later} {
-		for _, payload := range [][]byte{slice, aggregate(sps, pps, slice), fragments(slice)[0]} {
-			expect(t, "starting a keyframe", new(parameterSets).inspect(payload), want)
-		}
-	}
-}
-
-func TestLaterDescriptionReplacesTheParameterSets(t *testing.T) {
-	describe := func(s *parameterSets, sets string) string {
-		s.learnFrom(mapping.Codec{Name: mapping.H264, Params: []mapping.Param{{Name: "sprop-parameter-sets", Value: sets}}})
-		return string(s.sps)
-	}
-	var s parameterSets
-	s.learnFrom(mapping.Codec{})
-	s.learn([]byte("\x67own"))
-	expect(t, "the SPS after early media and a first description", describe(&s, "Z29sZA=="), "\x67own")
-	expect(t, "the SPS after another description", describe(&s, "Z25ldw=="), "\x67new")
 }

@@ -1,9 +1,9 @@
 package relay
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/pion/interceptor/pkg/twcc"
@@ -12,9 +12,11 @@ import (
 	"jinglesip/mapping"
 )
 
+// link is one transport to one party: a port for RTP, and often one for RTCP.
 type link struct {
 	session *Session
-	ends    [2]*end // sound and picture, where they use this link
+	// sound and video are the ends that use this link, or nil.
+	sound, video *end
 	// These repeat what every packet needs of spec, which is spread over many cache lines.
 	side             Side
 	known, encrypted bool
@@ -30,7 +32,8 @@ type link struct {
 
 func (s *Session) openLink(port uint16, rtcp bool) (*link, error) {
 	l := &link{session: s, spec: Link{Port: port}}
-	if l.paths = []*path{&l.rtp}; rtcp {
+	l.paths = []*path{&l.rtp}
+	if rtcp {
 		l.paths = append(l.paths, &path{rtcp: true})
 	}
 	for component, p := range l.paths {
@@ -64,16 +67,18 @@ func (spec *Link) known() bool {
 }
 
 func (l *link) setSpec(spec Link) {
-	l.spec, l.side, l.known, l.encrypted = spec, spec.Side, spec.known(), spec.Setup != "" || spec.SendKey != mapping.Crypto{}
+	l.spec, l.side = spec, spec.Side
+	l.known = spec.known()
+	l.encrypted = spec.Setup != "" || spec.SendKey != mapping.Crypto{}
 }
 
 func (l *link) apply(spec Link) error {
-	if side := &l.session.sides[spec.Side]; spec.known() && !l.known {
-		side.heardAt = l.session.now
+	if spec.known() && !l.known {
+		l.session.sides[spec.Side].heardAt = l.session.now
 	}
 	before := l.spec
 	l.setSpec(spec)
-	l.ends = [2]*end{}
+	l.sound, l.video = nil, nil
 	for _, p := range l.paths {
 		if p.rtcp && spec.RTCPMux {
 			p.stopAgents()
@@ -86,8 +91,9 @@ func (l *link) apply(spec Link) error {
 
 // needed is false for the link of a medium that the party has refused, or holds by naming no address.
 func (l *link) needed() bool {
-	return slices.ContainsFunc(l.ends[:], func(e *end) bool { return e != nil && e.spec.Codec.ClockRate != 0 }) &&
-		(l.spec.Ufrag != "" || !l.spec.Remote.IP.IsUnspecified())
+	hasCodec := func(e *end) bool { return e != nil && e.spec.Codec.ClockRate != 0 }
+	hasAddress := l.spec.Ufrag != "" || !l.spec.Remote.IP.IsUnspecified()
+	return hasAddress && (hasCodec(l.sound) || hasCodec(l.video))
 }
 
 // control is the path for RTCP.
@@ -98,16 +104,29 @@ func (l *link) control() *path {
 	return l.paths[len(l.paths)-1]
 }
 
+// ends are those that use the link. Either may be nil.
+func (l *link) ends() [2]*end { return [2]*end{l.sound, l.video} }
+
+func (l *link) attach(e *end) {
+	if e.kind == mapping.Video {
+		l.video = e
+	} else {
+		l.sound = e
+	}
+}
+
 func (l *link) settle() {
 	ready := l.rtp.ready()
-	if ready && !l.up {
+	connected := ready && !l.up
+	l.up = ready
+	if connected {
 		l.session.notify(Event{Type: Connected, Side: l.side, Text: l.rtp.String()})
-		if e := l.ends[1]; e != nil && e.sending { // what went to the last address may have reached nobody
-			e.peer.wantKeyframeSoon()
+		if l.video != nil && l.video.sending {
+			l.video.videoOut.moved()
 		}
 	}
-	l.up = ready
 	for _, p := range l.paths {
+		p.aimCopies()
 		p.releaseEarly()
 	}
 }
@@ -124,7 +143,7 @@ func (l *link) recordArrival(e *end, header *rtp.Header) {
 		l.arrivals = twcc.NewRecorder(e.spec.SSRC)
 	}
 	now := l.session.now
-	l.arrivals.Record(header.SSRC, uint16(number[0])<<8|uint16(number[1]), now.Microseconds())
+	l.arrivals.Record(header.SSRC, binary.BigEndian.Uint16(number), now.Microseconds())
 	if now-l.arrivalsSentAt >= interval {
 		l.arrivalsSentAt = now
 		e.sendFeedback(l.arrivals.BuildFeedbackPacket()...)

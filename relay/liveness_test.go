@@ -40,10 +40,7 @@ func TestPartyThatShakesHandsOnlyAfterItAnswersConnects(t *testing.T) {
 
 func TestIndicationIsASignOfLife(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{client: WebRTC, clientCodec: PCMU})
-	r.session.do(func() {
-		r.session.sides[XMPP].heardAt -= time.Minute
-		r.session.links[XMPP].rtp.ice.heardAt.Store(0)
-	})
+	r.session.do(func() { r.session.sides[XMPP].heardAt -= time.Minute })
 	Until(t, "the silence to end", func() bool {
 		r.client.Write(stun.MustBuild(stun.TransactionID, stun.NewType(stun.MethodBinding, stun.ClassIndication)).Raw)
 		return r.session.Stats()[XMPP].Silence < time.Minute

@@ -4,11 +4,9 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
-	"time"
 
 	"github.com/pion/rtp"
 
-	"jinglesip/mapping"
 	"jinglesip/relay/internal/udpio"
 )
 
@@ -24,10 +22,16 @@ type path struct {
 	ice              *iceAgent
 	port             uint16
 	rtcp, closed     bool
-	latch            latch
-	header           rtp.Header // reused for every packet
+	consentLost      bool
+	// copies says that the signalled address gets all that peer gets. See aimCopies.
+	copies bool
+	// mediaAt is when authentic RTP or RTCP last came from peer.
+	mediaAt instant
+	latch   latch
+	header  rtp.Header // reused for every packet
 
 	dtls       *handshake
+	renewal    renewal
 	keys       keys
 	early      []udpio.Datagram
 	earlyBytes int
@@ -58,24 +62,18 @@ func (p *path) signalled(spec *Link) netip.AddrPort {
 	return spec.Remote.RTP()
 }
 
+func (p *path) carriesRTCP() bool { return p.rtcp != p.link.spec.RTCPMux }
+
 // allowed reports whether the party may have packets sent to an address.
-func (p *path) allowed(to netip.AddrPort, signalling netip.Addr) bool {
-	return p.session.relay.checkTarget(to, signalling) == nil
+func (p *path) allowed(to netip.AddrPort) bool {
+	return p.session.relay.checkTarget(to, p.link.spec.Signalling) == nil
 }
 
 func (p *path) apply(before *Link) error {
 	spec := &p.link.spec
-	if signalled := p.signalled(spec); spec.Ufrag == "" && spec.known() && (!before.known() || signalled != p.signalled(before)) {
-		if p.peer, p.latch, p.link.up = (netip.AddrPort{}), (latch{}), false; before.known() {
-			p.latch.openedAt = p.session.now
-		}
-		p.session.sides[spec.Side].reports = false // after a transfer it is another device
-		if !signalled.Addr().IsValid() {           // a host name, which nearly always names the phone itself
-			signalled = netip.AddrPortFrom(spec.Signalling, signalled.Port())
-		}
-		if p.allowed(signalled, spec.Signalling) {
-			p.peer = signalled
-		}
+	newAddress := !before.known() || p.signalled(spec) != p.signalled(before)
+	if spec.Ufrag == "" && spec.known() && newAddress {
+		p.followSignalling(before.known())
 	}
 	if err := p.applyICE(); err != nil {
 		return err
@@ -87,30 +85,24 @@ func (p *path) apply(before *Link) error {
 		p.stopDTLS()
 		return p.applySDES()
 	}
-	if before.Setup == "" || before.Setup != mapping.ActPass && before.Setup != spec.Setup ||
-		before.Remote.Fingerprint.Value != spec.Remote.Fingerprint.Value {
-		p.stopDTLS()
-		_ = p.setKeys(keys{}) // having none cannot fail
-	}
-	p.startDTLS()
+	p.applyDTLS(before)
 	return nil
 }
 
-// renewPatience is for a party that connects only once it has answered. A handshake that has long been waiting would
-// repeat itself too rarely.
+// renewPatience is for a party that connects only once it has answered.
 func (p *path) renewPatience() {
-	const stale = 3 * time.Second
-	if a := p.ice; a != nil && a.remoteUfrag != "" {
+	if a := p.ice; a != nil && a.started() {
 		a.startedAt = p.session.now
 	}
-	if h := p.dtls; h != nil && (h.failed || !h.heard && p.session.now-h.startedAt > stale) {
+	if p.dtls != nil && p.dtls.stalled(p.session.now) {
 		p.stopDTLS()
 	}
 }
 
 // ready reports whether media can be sent.
 func (p *path) ready() bool {
-	return p.peer.IsValid() && (p.encrypt != nil && p.decrypt != nil || !p.link.encrypted)
+	keyed := !p.link.encrypted || (p.encrypt != nil && p.decrypt != nil)
+	return p.peer.IsValid() && keyed && !p.consentLost
 }
 
 // readable reports whether media can be checked and read.
@@ -136,23 +128,27 @@ func (p *path) close() {
 	}
 }
 
-// sendNow is for ICE and DTLS, which run outside the session's lock.
+// sendNow does not need the session's lock, which pion's ICE and DTLS do not hold.
 func (p *path) sendNow(data []byte, to netip.AddrPort) {
-	if socket := p.sockets[family(to.Addr())]; socket != nil && p.session.relay.Present() && !p.session.silenced.Load() {
-		_ = socket.Send(data, len(data), to) // both protocols retry
+	socket := p.sockets[family(to.Addr())]
+	if socket != nil && len(data) > 0 && p.session.relay.Present() && !p.session.silenced.Load() {
+		_ = socket.Send(data, len(data), to) // All that is sent this way is repeated, or may be lost.
 	}
 }
 
 // queue sends a packet that was written to the batch's space.
 func (p *path) queue(packet []byte) {
+	if p.copies {
+		p.sendNow(packet, p.signalled(&p.link.spec))
+	}
 	if p.session.relay.Present() {
 		p.session.out.Add(len(packet), p.sockets[family(p.peer.Addr())], p.peer)
 	}
 }
 
-func (p *path) heard(at instant) {
+func (p *path) heard() {
 	side := &p.session.sides[p.link.side]
-	side.heardAt, side.heard = at, true
+	side.heardAt, side.heard = p.session.now, true
 }
 
 // Receive implements udpio.Receiver.
@@ -162,34 +158,39 @@ func (p *path) Receive(datagrams []udpio.Datagram, out *udpio.Batch) {
 	}
 	defer p.session.leave()
 	for _, d := range datagrams {
-		if !p.closed && !p.session.dormant {
+		if !p.closed && p.session.state == running {
 			p.handle(d)
 		}
 	}
 }
 
-// isRTCP tells RTCP from RTP on one port (RFC 5761, section 4).
-func isRTCP(data []byte) bool { return data[1] >= 192 && data[1] < 224 }
+// These tell the protocols on one port apart (RFC 7983, and RFC 5761, section 4).
+func isSTUN(data []byte) bool     { return data[0] < 4 }
+func isDTLS(data []byte) bool     { return data[0] >= 20 && data[0] < 64 }
+func isVersion2(data []byte) bool { return data[0]&0xc0 == rtpVersion }
+func isRTCP(data []byte) bool     { return data[1] >= 192 && data[1] < 224 }
 
-// handle tells the protocols apart by RFC 7983.
 func (p *path) handle(d udpio.Datagram) {
-	const shortest = 8
+	long := len(d.Data) >= shortestRTCP
 	switch {
-	case len(d.Data) < shortest:
-		p.noteKeepAlive(d, false)
-		p.session.drop(dropMalformed)
-	case d.Data[0] < 4 && p.ice != nil:
-		if p.ice.pipe.deliver(d); d.From == p.peer { // libnice sends only indications, of which pion says nothing
-			p.heard(p.session.now)
-		}
-	case d.Data[0] >= 20 && d.Data[0] < 64:
+	case long && isVersion2(d.Data):
+		p.handleMedia(d)
+	case long && isSTUN(d.Data) && p.ice != nil:
+		p.handleSTUN(d)
+	case long && isDTLS(d.Data):
 		p.handleDTLS(d)
-	case d.Data[0]>>6 != 2:
+	default:
 		p.noteKeepAlive(d, false)
 		p.session.drop(dropMalformed)
-	case !p.readable() || p.ice != nil && !p.peer.IsValid() && !p.ice.validated(d.From): // pion answers a check before it tells us
+	}
+}
+
+func (p *path) handleMedia(d udpio.Datagram) {
+	awaitsICE := p.ice != nil && !p.peer.IsValid() && !p.ice.consent.Validated(d.From)
+	switch {
+	case !p.readable() || awaitsICE:
 		p.keepEarly(d)
-	case !p.expects(d):
+	case !p.expects(d) && !p.mayHaveMoved():
 		p.session.drop(dropStranger)
 	case isRTCP(d.Data):
 		p.handleRTCP(d)
@@ -201,8 +202,9 @@ func (p *path) handle(d udpio.Datagram) {
 // keepEarly holds the newest packets that have overtaken the signalling or the handshake. A phone's only keyframe may
 // be among them.
 func (p *path) keepEarly(d udpio.Datagram) {
-	const mostBytes, mostPackets = 192 << 10, 256
-	p.early, p.earlyBytes = append(p.early, udpio.Datagram{Data: bytes.Clone(d.Data), From: d.From}), p.earlyBytes+len(d.Data)
+	const mostBytes, mostPackets = 768 << 10, 768
+	p.early = append(p.early, udpio.Datagram{Data: bytes.Clone(d.Data), From: d.From})
+	p.earlyBytes += len(d.Data)
 	for p.earlyBytes > mostBytes || len(p.early) > mostPackets {
 		p.earlyBytes -= len(p.early[0].Data)
 		p.early = p.early[1:]
@@ -211,7 +213,7 @@ func (p *path) keepEarly(d udpio.Datagram) {
 }
 
 func (p *path) releaseEarly() {
-	if len(p.early) == 0 || !p.readable() && p.dtls == nil {
+	if len(p.early) == 0 || (!p.readable() && p.dtls == nil) {
 		return
 	}
 	early := p.early
@@ -222,34 +224,45 @@ func (p *path) releaseEarly() {
 }
 
 func (p *path) handleRTP(d udpio.Datagram) {
-	data := d.Data
-	n, err := p.header.Unmarshal(data)
-	if err == nil && p.decrypt != nil {
-		if data = p.decrypt.openRTP(data, n); data == nil {
-			p.session.drop(dropUnauthentic)
-			return
-		}
-	}
-	padding := 0
-	if p.header.Padding {
-		padding = int(data[len(data)-1])
-	}
-	if err != nil || n+padding > len(data) {
-		p.session.drop(dropMalformed)
+	payload, cause, ok := p.readRTP(d.Data)
+	if !ok {
+		p.session.drop(cause)
 		return
 	}
-	for _, e := range p.link.ends {
+	for _, e := range p.link.ends() {
 		if e != nil && e.routes[p.header.PayloadType].action != refuse {
 			p.accepted(d.From, p.header.SSRC)
 			if e.spec.TransportCC != 0 {
 				p.link.recordArrival(e, &p.header)
 			}
-			e.receive(&p.header, data[n:len(data)-padding])
+			e.receive(&p.header, payload)
 			return
 		}
 	}
 	p.noteKeepAlive(d, true)
 	p.session.drop(dropUnknownType)
+}
+
+// readRTP leaves the packet's header in p.header.
+func (p *path) readRTP(data []byte) (payload []byte, cause dropCause, ok bool) {
+	headerLength, err := p.header.Unmarshal(data)
+	if err != nil {
+		return nil, dropMalformed, false
+	}
+	if p.decrypt != nil {
+		data = p.decrypt.openRTP(data, headerLength)
+		if data == nil {
+			return nil, dropUnauthentic, false
+		}
+	}
+	end := len(data)
+	if p.header.Padding {
+		end -= int(data[end-1])
+	}
+	if end < headerLength {
+		return nil, dropMalformed, false
+	}
+	return data[headerLength:end], 0, true
 }
 
 func (p *path) handleRTCP(d udpio.Datagram) {
@@ -261,11 +274,39 @@ func (p *path) handleRTCP(d udpio.Datagram) {
 			return
 		}
 	}
-	if p == p.link.control() && (p.rtcp || p.link.spec.RTCPMux) {
+	if p.carriesRTCP() {
 		p.accepted(d.From, senderOf(data))
 	} else {
-		p.heard(p.session.now)
+		p.heard()
 	}
 	p.session.sides[p.link.side].reports = true
 	p.link.handleRTCP(data)
+}
+
+// accepted notes a packet that has passed every check, and follows the party to where that came from.
+func (p *path) accepted(from netip.AddrPort, ssrc uint32) {
+	p.heard()
+	if p.ice == nil {
+		p.latchOn(from, ssrc)
+	} else if from != p.peer {
+		p.followMedia(from)
+	}
+	if from == p.peer {
+		p.mediaAt = p.session.now
+	}
+}
+
+func (p *path) moveTo(peer netip.AddrPort) {
+	p.peer, p.consentLost = peer, false
+	if !p.rtcp {
+		p.link.up = false
+	}
+	if p.ice != nil {
+		p.ice.grantConsent(p.session.now)
+	}
+	if p.dtls != nil {
+		p.dtls.peer.Store(&peer)
+	}
+	p.startDTLS()
+	p.session.settle()
 }

@@ -31,6 +31,13 @@ type Plan struct {
 	Echo bool
 }
 
+func (p *Plan) stream(kind mapping.Kind) *Stream {
+	if kind == mapping.Video {
+		return &p.Video
+	}
+	return &p.Audio
+}
+
 // Link is one transport to one party. Bundled media share a link.
 type Link struct {
 	Port uint16 // from Session.Open
@@ -75,6 +82,8 @@ const (
 	FromOtherSide Source = iota
 	// FromSameSide sends each party its own media back.
 	FromSameSide
+	// FromCamera is for video. The XMPP side is sent what FeedCamera is given, in place of the SIP side's.
+	FromCamera
 )
 
 // End is one party's part in a stream.
@@ -88,7 +97,7 @@ type End struct {
 	Send         bool
 	// Feedback lists the kinds of RTCP feedback that were agreed, as in a=rtcp-fb.
 	Feedback []string
-	// TransportCC is the id of the transport-wide sequence number in the party's packets, or zero.
+	// TransportCC is the id of the transport-wide sequence number in both directions' packets, or zero.
 	TransportCC uint8
 	// MaxBitrate is the most bits per second that the party takes, or zero.
 	MaxBitrate int
@@ -126,6 +135,8 @@ const (
 	Adapted
 	// Broken says that the session can carry no more media, so the call must end.
 	Broken
+	// MediaStarted says that the side has sent its first RTP of a medium, or its first from a new source.
+	MediaStarted
 )
 
 // Stats is what a session has measured on one side.
@@ -145,4 +156,10 @@ type Quality struct {
 	// Lost counts the party's packets that never arrived, and RemoteLost the gateway's, as the party reports.
 	Lost, RemoteLost  uint64
 	Jitter, RoundTrip time.Duration
+	// ReceivedBytes and SentBytes count payloads.
+	ReceivedBytes, SentBytes uint64
+	// Width and Height are those of the video that the party is sent, where the relay can read them.
+	Width, Height int
+	// Pictured says that the party was sent a keyframe, and has then done without another for a while.
+	Pictured bool
 }

@@ -1,5 +1,6 @@
 // Package relay carries the media of calls. It ends ICE, DTLS and SRTP on each side, gives each party one unbroken
 // stream, and repairs what it can: lost packets, missing keyframes and parameter sets, and codecs that differ.
+// It fits video to each party's link.
 //
 // A call describes what it wants in a Plan, and a Session makes it so. The package knows no signalling.
 package relay
@@ -25,6 +26,7 @@ import (
 
 	"jinglesip/internal/base/netguard"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/buffer"
 	"jinglesip/relay/internal/udpio"
 )
 
@@ -52,23 +54,25 @@ type Config struct {
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 
-	portable bool // forgoes the fast path, so that tests reach the other
+	poller func() udpio.Poller // takes the place of the fastest one, for tests
 }
 
 // Relay owns the media ports. It is safe for concurrent use.
 type Relay struct {
-	config      Config
-	bind        []netip.Addr // one for each family
-	guard       netguard.Guard
-	poller      udpio.Poller
-	ports       *portPool
-	certificate tls.Certificate
-	privateKey  []byte
-	network     *stdnet.Net // shared, since pion/ice would list the interfaces for every agent
-	metrics     *metrics
-	epoch       time.Time
-	away        atomic.Bool // the floating address is on another machine
-	shards      atomic.Uint32
+	config       Config
+	bind         []netip.Addr // one for each family
+	guard        netguard.Guard
+	poller       udpio.Poller
+	ports        *portPool
+	memory       *buffer.Pool
+	certificate  tls.Certificate
+	privateKey   []byte
+	network      *stdnet.Net // shared, since pion/ice would list the interfaces for every agent
+	metrics      *metrics
+	epoch        time.Time
+	uptimeOffset atomic.Int64 // lets a test pass time
+	away         atomic.Bool  // the floating address is on another machine
+	shards       atomic.Uint32
 
 	mu       sync.Mutex
 	sessions map[*Session]struct{}
@@ -86,6 +90,7 @@ func New(config Config) (*Relay, error) {
 		config: config, ports: newPortPool(config.FirstPort, config.LastPort), epoch: time.Now().Add(-time.Hour),
 		sessions: map[*Session]struct{}{}, stop: make(chan struct{}),
 	}
+	r.memory = buffer.NewPool(cmp.Or(config.BufferBytes, 1<<30))
 	for _, ip := range config.Addresses {
 		switch {
 		case slices.ContainsFunc(r.bind, func(bound netip.Addr) bool { return bound.Is4() == ip.Is4() }):
@@ -115,12 +120,12 @@ func New(config Config) (*Relay, error) {
 	if r.network, err = stdnet.NewNet(); err != nil {
 		return nil, fmt.Errorf("listing the network interfaces: %w", err)
 	}
-	if config.portable {
-		r.poller = udpio.NewPortable()
+	if config.poller != nil {
+		r.poller = config.poller()
 	} else {
 		r.poller = udpio.New(cmp.Or(config.Workers, runtime.GOMAXPROCS(0)))
 	}
-	r.metrics = newMetrics(config.Metrics, r.ports, r.publish)
+	r.metrics = newMetrics(config.Metrics, r.ports, r.memory, r.publish)
 	r.watchAddress()
 	r.running.Go(r.keepHouse)
 	return r, nil
@@ -187,7 +192,7 @@ func (r *Relay) Candidates(port uint16, rtcp bool) (list []mapping.Candidate) {
 // instant is a time on the relay's monotonic clock. Zero is long ago.
 type instant = time.Duration
 
-func (r *Relay) now() instant { return time.Since(r.epoch) }
+func (r *Relay) now() instant { return time.Since(r.epoch) + instant(r.uptimeOffset.Load()) }
 
 func (r *Relay) allSessions() []*Session {
 	r.mu.Lock()

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"flag"
 	"log/slog"
 	"net/netip"
@@ -14,6 +15,7 @@ import (
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/udpio"
 )
 
 func TestMain(m *testing.M) {
@@ -26,10 +28,17 @@ const loopback = "127.0.0.1"
 func newRelay(t testing.TB, portable bool) *Relay { return newRelayAt(t, 24000, portable) }
 
 func newRelayAt(t testing.TB, port uint16, portable bool) *Relay {
-	r := Must(New(Config{
-		Addresses: []netip.Addr{netip.MustParseAddr(loopback)}, FirstPort: port, LastPort: port + 999, portable: portable,
-		Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
-	}))(t)
+	config := Config{FirstPort: port, LastPort: port + 999}
+	if portable {
+		config.poller = udpio.NewPortable
+	}
+	return newRelayWith(t, config)
+}
+
+func newRelayWith(t testing.TB, config Config) *Relay {
+	config.Addresses = []netip.Addr{netip.MustParseAddr(loopback)}
+	config.Logger, config.Metrics = slog.New(slog.DiscardHandler), prometheus.NewRegistry()
+	r := Must(New(config))(t)
 	t.Cleanup(r.Close)
 	return r
 }
@@ -43,12 +52,14 @@ type rig struct {
 	stream        *Stream
 	client, phone *Media
 	events        Inbox[Event]
+	lines         [2]mapping.Media // the gateway's
 }
 
 type setup struct {
 	client, phone           MediaOptions
 	clientCodec, phoneCodec mapping.Codec
 	feedback                []string
+	role                    mapping.Setup // the gateway's in DTLS, if not passive
 }
 
 // each runs a test on the fast path and on the portable one.
@@ -68,7 +79,7 @@ func newRig(t testing.TB, relay *Relay, s setup) *rig {
 	if s.phoneCodec.Name == "" {
 		s.phoneCodec = s.clientCodec
 	}
-	var lines [2]mapping.Media
+	lines := &r.lines
 	for side, end := range []*Media{r.client, r.phone} {
 		options, c := [2]MediaOptions{s.client, s.phone}[side], [2]mapping.Codec{s.clientCodec, s.phoneCodec}[side]
 		theirs, ours := end.Line(kind), &lines[side]
@@ -79,7 +90,8 @@ func newRig(t testing.TB, relay *Relay, s setup) *rig {
 			ours.Transport.Ufrag, ours.Transport.Pwd = link.Ufrag, link.Pwd
 		}
 		if options.DTLS {
-			link.Setup = mapping.Passive
+			link.Setup = cmp.Or(s.role, mapping.Passive)
+			ours.Transport.Fingerprint.Setup = link.Setup
 		} else if options.Suite != "" {
 			link.SendKey, link.ReceiveKey = mapping.NewCrypto(1, options.Suite), theirs.Crypto[0]
 			ours.Crypto = []mapping.Crypto{link.SendKey}
@@ -93,6 +105,8 @@ func newRig(t testing.TB, relay *Relay, s setup) *rig {
 	Until(t, "both links", func() bool { stats := r.session.Stats(); return stats[XMPP].Connected && stats[SIP].Connected })
 	return r
 }
+
+func (r *rig) video(side Side) *end { return r.session.end(mapping.Video, side) }
 
 func (r *rig) apply() { Check(r.t, r.session.Apply(r.plan)) }
 

@@ -11,24 +11,29 @@ import (
 	"time"
 
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/buffer"
 	"jinglesip/relay/internal/udpio"
 )
+
+// sessionMemory bounds the video that one call keeps. It holds ten seconds of 8 Mbit/s with all that goes with them.
+const sessionMemory = 24 << 20
 
 // Session is the media of one call. It is safe for concurrent use, and none of its methods waits for the network.
 type Session struct {
 	// mu guards all that follows, and all that it points to. A worker holds it for one batch of packets.
-	mu      sync.Mutex
-	now     instant
-	out     *udpio.Batch
-	closed  bool
-	dormant bool // resumed, and waiting for its first plan
-	relay   *Relay
-	sides   [2]party
+	mu    sync.Mutex
+	now   instant
+	out   *udpio.Batch
+	state lifeStage
+	relay *Relay
+	sides [2]party
 
 	appliedAt instant
 	links     []*link
-	ends      [4]*end // audio then video, each by Side
+	ends      [4]*end // see endIndex
+	camera    *end    // nil until it is needed
 	claims    []claim
+	memory    *buffer.Account
 
 	reserveConversion func() (release func(), err error) // see AllowConversion
 
@@ -40,6 +45,28 @@ type Session struct {
 	silenced    atomic.Bool  // set by Detach, so that closing says nothing to the peers
 	due         atomic.Int64 // the instant of the next tick
 }
+
+// lifeStage says whether a session carries media.
+type lifeStage uint8
+
+const (
+	running lifeStage = iota
+	// dormant is a resumed session that waits for its first plan.
+	dormant
+	// broken is a session in which the gateway has had a fault. It only waits to be closed.
+	broken
+	closed
+)
+
+// endIndex has sound before video, and each by Side. The stored state has the same order.
+func endIndex(kind mapping.Kind, side Side) int {
+	if kind == mapping.Video {
+		return 2 + int(side)
+	}
+	return int(side)
+}
+
+func (s *Session) end(kind mapping.Kind, side Side) *end { return s.ends[endIndex(kind, side)] }
 
 // party is what the streams of one side share.
 type party struct {
@@ -53,45 +80,17 @@ type party struct {
 // NewSession makes a session without links. notify is called with the session locked, so it must not block or call back.
 func (r *Relay) NewSession(notify func(Event)) *Session {
 	s := &Session{relay: r, notify: notify, shard: int(r.shards.Add(1) & 0xffff), certificate: r.certificate, privateKey: r.privateKey}
-	for i := range s.ends {
-		s.ends[i] = newEnd(s, i)
-	}
-	for i, e := range s.ends {
-		e.peer = s.ends[i^1]
+	s.memory = r.memory.NewAccount(sessionMemory)
+	for _, kind := range []mapping.Kind{mapping.Audio, mapping.Video} {
+		xmpp, sip := newEnd(s, kind, XMPP), newEnd(s, kind, SIP)
+		xmpp.peer, xmpp.origin = sip, sip
+		sip.peer, sip.origin = xmpp, xmpp
+		s.ends[xmpp.index], s.ends[sip.index] = xmpp, sip
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.sessions[s] = struct{}{}
 	return s
-}
-
-// do runs f with the session locked, unless it is closed, and sends what f has queued.
-func (s *Session) do(f func()) {
-	batch := udpio.Borrow()
-	defer udpio.Return(batch)
-	if s.enter(batch) {
-		defer s.leave()
-		f()
-	}
-}
-
-func (s *Session) enter(batch *udpio.Batch) bool {
-	s.mu.Lock()
-	if s.closed {
-		s.mu.Unlock()
-		return false
-	}
-	s.now, s.out = s.relay.now(), batch
-	return true
-}
-
-func (s *Session) leave() {
-	if s.out.Flush(); s.out.Failed > 0 {
-		s.relay.metrics.drops[dropSendFailed].Add(float64(s.out.Failed))
-		s.out.Failed = 0
-	}
-	s.out = nil
-	s.mu.Unlock()
 }
 
 func (s *Session) drop(cause dropCause) { s.relay.metrics.drops[cause].Inc() }
@@ -108,7 +107,8 @@ func (s *Session) Open(rtcp bool) (port uint16, err error) {
 	s.do(func() {
 		for range tries {
 			var free bool
-			if port, free = s.relay.ports.take(); !free {
+			port, free = s.relay.ports.take()
+			if !free {
 				err = errors.New("all media ports are in use")
 				return
 			}
@@ -134,7 +134,7 @@ func (s *Session) Apply(plan Plan) (err error) {
 }
 
 func (s *Session) apply(plan Plan) error {
-	s.dormant, s.appliedAt = false, s.now
+	s.state, s.appliedAt = running, s.now
 	s.links = slices.DeleteFunc(s.links, func(l *link) bool {
 		unused := !slices.ContainsFunc(plan.Links, func(spec Link) bool { return spec.Port == l.spec.Port })
 		if unused {
@@ -151,19 +151,27 @@ func (s *Session) apply(plan Plan) error {
 			return err
 		}
 	}
-	streams := [2]Stream{plan.Audio, plan.Video}
-	for i, e := range s.ends {
-		e.spec, e.link = streams[i/2].Ends[e.side], s.link(streams[i/2].Ends[e.side].Port)
+	for _, e := range s.ends {
+		stream := plan.stream(e.kind)
+		e.spec = stream.Ends[e.side]
+		e.link = s.link(e.spec.Port)
 		if e.link != nil {
-			e.link.ends[i/2] = e
+			e.link.attach(e)
 		}
-		e.peer = s.ends[i^1]
-		if plan.Echo || streams[i/2].Source == FromSameSide {
+		e.peer = s.end(e.kind, e.side.Other())
+		if plan.Echo || stream.Source == FromSameSide {
 			e.peer = e
 		}
+		e.origin = e.peer
 	}
-	for i, e := range s.ends {
-		e.route(streams[i/2].Convert)
+	if plan.Video.Source == FromCamera {
+		s.end(mapping.Video, XMPP).origin = s.cameraEnd()
+	}
+	if s.camera != nil {
+		s.camera.route(true)
+	}
+	for _, e := range s.ends {
+		e.route(plan.stream(e.kind).Convert)
 	}
 	s.settle()
 	return nil
@@ -188,11 +196,13 @@ func (s *Session) AllowConversion(reserve func() (release func(), err error)) {
 }
 
 // RequestKeyframe gets the side a keyframe, as if it had asked by RTCP.
-func (s *Session) RequestKeyframe(side Side) { s.do(s.ends[2+side].keyframeRequested) }
+func (s *Session) RequestKeyframe(side Side) {
+	s.do(s.end(mapping.Video, side).videoOut.recovery.requested)
+}
 
 // SendTone queues a key press for the side as RFC 4733 events. It reports false if the side does not take those.
 func (s *Session) SendTone(side Side, tone mapping.Tone) (ok bool) {
-	s.do(func() { ok = s.ends[side].queueTone(tone) })
+	s.do(func() { ok = s.end(mapping.Audio, side).tonesOut.add(tone) })
 	return ok
 }
 
@@ -200,41 +210,56 @@ func (s *Session) SendTone(side Side, tone mapping.Tone) (ok bool) {
 func (s *Session) Stats() (stats [2]Stats) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, l := range s.links {
-		for _, p := range l.paths {
-			p.noteChecks()
+	for _, side := range []Side{XMPP, SIP} {
+		p := s.sides[side]
+		stats[side] = Stats{
+			Audio: s.end(mapping.Audio, side).quality(), Video: s.end(mapping.Video, side).quality(),
+			Connected: s.connected(side), Heard: p.heard, Reports: p.reports,
 		}
-	}
-	for i, p := range s.sides {
-		stats[i] = Stats{Audio: s.ends[i].quality(), Video: s.ends[2+i].quality(), Heard: p.heard, Reports: p.reports}
+		if camera := s.camera; camera != nil && side == SIP && camera.feedsPeer() {
+			stats[side].Video.Received, stats[side].Video.ReceivedBytes = camera.in.packets, camera.in.bytes
+		}
 		if p.heardAt != 0 {
-			stats[i].Silence = s.relay.now() - p.heardAt
+			stats[side].Silence = s.relay.now() - p.heardAt
 		}
-		links, ready := 0, 0
-		for _, l := range s.links {
-			if l.side == Side(i) && l.needed() {
-				if links++; l.rtp.ready() {
-					ready++
-				}
-			}
-		}
-		stats[i].Connected = links > 0 && links == ready
 	}
 	return stats
 }
 
+func (s *Session) connected(side Side) bool {
+	found := false
+	for _, l := range s.links {
+		if l.side != side || !l.needed() {
+			continue
+		}
+		if !l.rtp.ready() {
+			return false
+		}
+		found = true
+	}
+	return found
+}
+
 // Close frees the ports.
-func (s *Session) Close() { s.do(s.close) }
+func (s *Session) Close() { s.doEvenIfBroken(s.close) }
 
 func (s *Session) close() {
+	s.state = closed
+	defer s.release() // also if an end of a broken session fails again
 	for _, e := range s.ends {
 		e.close()
 	}
+	if s.camera != nil {
+		s.camera.videoIn.close()
+	}
 	s.out.Flush()
+}
+
+func (s *Session) release() {
 	for _, l := range s.links {
 		l.close()
 	}
-	s.closed, s.links = true, nil
+	s.links = nil
 	s.relay.mu.Lock()
 	defer s.relay.mu.Unlock()
 	delete(s.relay.sessions, s)

@@ -9,6 +9,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"jinglesip/mapping"
 )
 
 // Snapshot is what a successor needs, beside the Plan, to go on with a session. It holds keys. Its JSON form is part of
@@ -70,11 +72,11 @@ func (s *Session) Snapshot() (snapshot Snapshot) {
 
 // Detach closes the session without a word to the parties, and returns its last state.
 func (s *Session) Detach() (snapshot Snapshot) {
-	s.do(func() {
+	s.doEvenIfBroken(func() {
+		defer s.close()
 		s.silenced.Store(true)
 		snapshot = s.snapshot()
 		snapshot.state.Final = true
-		s.close()
 	})
 	return snapshot
 }
@@ -94,7 +96,9 @@ func (s *Session) snapshot() Snapshot {
 			Next: out.next, Keyed: e.presentCipher() == out.cipher, RTCPIndex: out.rtcpIndex,
 			Timestamp: out.timestamp, Idle: s.now - out.at,
 			Sent: out.packets, SentBytes: out.bytes, Received: e.in.packets, Bytes: e.in.bytes, Lost: e.in.lost,
-			SPS: slices.Clone(e.params.sps), PPS: slices.Clone(e.params.pps),
+		}
+		if in := e.videoIn; in != nil {
+			state.Ends[i].SPS, state.Ends[i].PPS = slices.Clone(in.sets.SPS), slices.Clone(in.sets.PPS)
 		}
 	}
 	return Snapshot{state}
@@ -102,8 +106,8 @@ func (s *Session) snapshot() Snapshot {
 
 func (p *path) snapshot() pathState {
 	state := pathState{Peer: p.peer, Keys: p.keys}
-	if ssrc := p.latch.ssrc; p.latch.set {
-		state.Latched = &ssrc
+	if p.latch.set {
+		state.Latched = new(p.latch.ssrc)
 	}
 	if p.decrypt != nil {
 		state.Rollovers = map[uint32]uint32{}
@@ -127,19 +131,21 @@ func (r *Relay) Resume(snapshot Snapshot, plan Plan, notify func(Event)) (*Sessi
 	}
 	s := r.NewSession(notify)
 	s.do(func() {
-		s.certificate, s.privateKey = tls.Certificate{Certificate: [][]byte{state.Certificate}, PrivateKey: key}, state.PrivateKey
+		s.certificate = tls.Certificate{Certificate: [][]byte{state.Certificate}, PrivateKey: key}
+		s.privateKey = state.PrivateKey
 		for _, saved := range state.Links {
-			if i := slices.IndexFunc(plan.Links, func(l Link) bool { return l.Port == saved.Port }); i >= 0 && err == nil {
+			i := slices.IndexFunc(plan.Links, func(l Link) bool { return l.Port == saved.Port })
+			if i >= 0 && err == nil {
 				err = s.resumeLink(saved, plan.Links[i])
 			}
 		}
-		for i, e := range s.ends {
-			e.link = s.link([2]Stream{plan.Audio, plan.Video}[i/2].Ends[e.side].Port)
+		for _, e := range s.ends {
+			e.link = s.link(plan.stream(e.kind).Ends[e.side].Port)
 		}
 		for i, e := range s.ends {
 			e.resume(state.Ends[i], state)
 		}
-		s.dormant = true
+		s.state = dormant
 	})
 	if err != nil {
 		s.Close()
@@ -163,7 +169,7 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 		if err := p.setKeys(state.Keys); err != nil {
 			return fmt.Errorf("reading its SRTP keys: %w", err)
 		}
-		if p.allowed(state.Peer, spec.Signalling) {
+		if p.allowed(state.Peer) {
 			p.peer = state.Peer
 		}
 		if state.Latched != nil {
@@ -180,7 +186,8 @@ func (s *Session) resumeLink(saved linkState, spec Link) error {
 
 // presentCipher is the one that the end sends with. A medium that was removed would come back to its bundle's.
 func (e *end) presentCipher() *cipher {
-	if l := cmp.Or(e.link, e.session.ends[e.index^2].link); l != nil {
+	sound, video := e.session.end(mapping.Audio, e.side), e.session.end(mapping.Video, e.side)
+	if l := cmp.Or(e.link, sound.link, video.link); l != nil {
 		return l.rtp.encrypt
 	}
 	return nil
@@ -189,18 +196,29 @@ func (e *end) presentCipher() *cipher {
 func (e *end) resume(saved endState, state sessionState) {
 	out := &e.out
 	out.next, out.rtcpIndex = saved.Next, saved.RTCPIndex
-	if out.cipher = e.presentCipher(); !saved.Keyed {
+	out.cipher = e.presentCipher()
+	if !saved.Keyed {
 		out.next &= 0xffff
 	}
 	if !state.Final {
-		out.next, out.rtcpIndex, out.resumed = out.next+claimedIndexes, out.rtcpIndex+claimedRTCPIndexes, true
+		out.next += claimedIndexes
+		out.rtcpIndex += claimedRTCPIndexes
+		out.resumed = true
 	}
-	out.started, out.interrupted, out.sawKeyframe = saved.Sent > 0, true, saved.Sent > 0
-	out.timestamp, out.at = saved.Timestamp, e.session.now-time.Since(state.Taken)-saved.Idle
-	out.packets, out.bytes, e.in.packets, e.in.bytes, e.in.lost = saved.Sent, saved.SentBytes, saved.Received, saved.Bytes, saved.Lost
+	out.started, out.interrupted = saved.Sent > 0, true
+	out.timestamp = saved.Timestamp
+	out.at = e.session.now - time.Since(state.Taken) - saved.Idle
+	out.packets, out.bytes = saved.Sent, saved.SentBytes
+	e.in.packets, e.in.bytes, e.in.lost = saved.Received, saved.Bytes, saved.Lost
 	if saved.Received > 0 {
 		e.session.sides[e.side].heard = true
 	}
-	e.params.sps, e.params.pps = saved.SPS, saved.PPS
-	e.counted, e.reports.packets, e.reports.sent, e.rate.bytes = e.counters(), e.in.packets, out.packets, e.in.bytes
+	// What was counted and reported before is not to be again.
+	e.counted = e.counters()
+	e.reports.packets, e.reports.sent = e.in.packets, out.packets
+	if e.kind == mapping.Video {
+		e.videoIn.sets.SPS, e.videoIn.sets.PPS = saved.SPS, saved.PPS
+		e.videoIn.rate.bytes = e.in.bytes
+		e.videoOut.recovery.sawKeyframe = saved.Sent > 0
+	}
 }

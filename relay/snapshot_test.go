@@ -140,7 +140,7 @@ func TestRemovedVideoKeepsItsIndexesAcrossARestart(t *testing.T) {
 	}
 	r.apply()
 	r.phone.Reaches(r.client, VP8)
-	r.session.do(func() { r.session.ends[2+XMPP].out.next += 1 << 16 })
+	r.session.do(func() { r.video(XMPP).out.next += 1 << 16 })
 	video := r.plan.Video
 	r.plan.Video = Stream{}
 	r.apply()

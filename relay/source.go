@@ -1,13 +1,21 @@
 package relay
 
-import "time"
+import (
+	"time"
 
-// window is how far behind or ahead of the newest packet another may be, and still belong to the same numbering.
-const window = 512
+	"jinglesip/relay/internal/packet"
+)
 
-// longestStep takes the place of window after a pause, in which a party may have begun to count anew. A still picture
-// has such a pause before every frame, so a short step is loss or a change of order, as at any other time.
-const longestStep = 64
+const (
+	// longestGap is how far from the newest packet another may be, and still belong to the same numbering.
+	longestGap = 512
+	// window is how far behind a missing packet may be. A resend can come after a large keyframe.
+	window = 1024
+	// longestStep takes the place of longestGap after a pause, in which a party may have begun to count anew. A still
+	// picture has such a pause before every frame, so a short step is loss or a change of order, as at any other time.
+	longestStep = 64
+	pause       = 500 * time.Millisecond
+)
 
 // source follows the numbering and the clock of what a party sends.
 type source struct {
@@ -15,10 +23,10 @@ type source struct {
 	ssrc, replaced uint32
 	changedAt      instant
 
-	highest uint32 // the newest sequence number, with its roll-overs
-	seen    [window / 64]uint64
-	stale   int // packets in a row that were duplicates
-	at      instant
+	highest    uint32 // the newest sequence number, with its roll-overs
+	missing    sequenceSet
+	duplicates int // in a row
+	at         instant
 
 	rate      int64
 	timestamp uint32
@@ -33,73 +41,98 @@ type source struct {
 	jitter         time.Duration
 }
 
+// sequenceSet has a bit for each sequence number of a window.
+type sequenceSet [window / 64]uint64
+
+func (s *sequenceSet) has(n uint16) bool { return s[n%window/64]&(1<<(n%64)) != 0 }
+func (s *sequenceSet) add(n uint16)      { s[n%window/64] |= 1 << (n % 64) }
+func (s *sequenceSet) remove(n uint16)   { s[n%window/64] &^= 1 << (n % 64) }
+
 func ticks(d time.Duration, rate int64) int64 { return d.Microseconds() * rate / 1e6 }
 
 func span(ticks int32, rate int64) time.Duration {
 	return time.Duration(int64(ticks) * int64(time.Second) / rate)
 }
 
-func (s *source) has(sequence uint16) bool { return s.seen[sequence%window/64]&(1<<(sequence%64)) != 0 }
-
 // admit places a packet in the numbering, and refuses one that it has seen.
-func (s *source) admit(ssrc uint32, p *packet, r *route, now instant) bool {
-	// Retransmissions also come as a run of duplicates, but new packets follow them at once.
-	const pause, staleRun, staleTime = 500 * time.Millisecond, 10, 150 * time.Millisecond
-	ahead := int(int16(p.sequence - uint16(s.highest)))
-	follows := 0 < ahead && ahead <= longestStep || ahead < 0 && !s.has(p.sequence)
+func (s *source) admit(ssrc uint32, p *packet.Packet, r *route, now instant) bool {
+	ahead := int(int16(p.Sequence - uint16(s.highest)))
+	awaited := ahead < 0 && ahead > -window && s.missing.has(p.Sequence)
+	sameSource := s.started && ssrc == s.ssrc
 	switch {
-	case s.started && ssrc != s.ssrc && ssrc == s.replaced && now-s.changedAt < pause:
-		return false // a straggler from before a transfer
-	case !s.started || ssrc != s.ssrc || ahead >= window || ahead <= -window || !follows && now-s.at > pause ||
-		s.stale >= staleRun && now-s.at > staleTime:
-		if ssrc != s.ssrc {
-			s.replaced, s.changedAt = s.ssrc, now
-		}
-		s.started, s.ssrc, s.highest, p.fresh = true, ssrc, uint32(p.sequence), true
-		for i := range s.seen {
-			s.seen[i] = ^uint64(0)
-		}
-	case ahead > 0:
-		for missing := p.sequence - uint16(ahead) + 1; missing != p.sequence; missing++ {
-			s.seen[missing%window/64] &^= 1 << (missing % 64)
-		}
-		p.lost, s.highest = ahead-1, s.highest+uint32(ahead)
-		s.lost, s.gaps = s.lost+uint64(p.lost), s.gaps+uint64(p.lost)
-	case s.has(p.sequence):
-		s.stale++
-		return false
-	default:
-		p.lost = ahead
+	case s.started && !sameSource && ssrc == s.replaced && now-s.changedAt < pause:
+		return false // It is a straggler from before a transfer.
+	case sameSource && awaited:
+		p.Lost = ahead
 		s.lost--
+	case !sameSource || s.renumbered(ahead, now):
+		s.restart(ssrc, p.Sequence, now)
+		p.Fresh = true
+	case ahead > 0:
+		p.Lost = ahead - 1
+		s.advance(ahead)
+	default:
+		s.duplicates++
+		return false
 	}
-	s.seen[p.sequence%window/64] |= 1 << (p.sequence % 64)
-	s.stale, s.at, s.packets, s.bytes = 0, now, s.packets+1, s.bytes+uint64(len(p.payload))
-	if p.lost >= 0 && r.action != decodeTone {
-		s.time(p, int64(r.clockRate), now)
+	s.missing.remove(p.Sequence)
+	s.duplicates, s.at = 0, now
+	s.packets++
+	s.bytes += uint64(len(p.Payload))
+	if !p.Late() && r.action != decodeTone {
+		s.time(p.Header, int64(r.clockRate), now)
 	}
 	return true
 }
 
+// renumbered reports whether a packet that is so far ahead of the newest starts a new numbering.
+func (s *source) renumbered(ahead int, now instant) bool {
+	// Resends also come as a run of duplicates, but new packets follow them at once.
+	const longRun, longRunTime = 10, 150 * time.Millisecond
+	far := ahead >= longestGap || ahead <= -longestGap
+	follows := ahead > 0 && ahead <= longestStep
+	stuck := s.duplicates >= longRun && now-s.at > longRunTime
+	return far || stuck || (!follows && now-s.at > pause)
+}
+
+func (s *source) restart(ssrc uint32, sequence uint16, now instant) {
+	if ssrc != s.ssrc {
+		s.replaced, s.changedAt = s.ssrc, now
+	}
+	s.started, s.ssrc = true, ssrc
+	s.highest, s.missing = uint32(sequence), sequenceSet{}
+}
+
+func (s *source) advance(ahead int) {
+	for skipped := 1; skipped < ahead; skipped++ {
+		s.missing.add(uint16(s.highest) + uint16(skipped))
+	}
+	s.highest += uint32(ahead)
+	s.lost += uint64(ahead - 1)
+	s.gaps += uint64(ahead - 1)
+}
+
 // jumped reports whether a timestamp has moved in a way that the passing of time does not explain.
 func jumped(moved, passed time.Duration) bool {
-	return moved < -time.Second || moved > passed+5*time.Second || moved < passed-5*time.Second
+	return moved < -time.Second || (moved-passed).Abs() > 5*time.Second
 }
 
 // time measures jitter as RFC 3550 does in appendix A.8, on the first packet of each frame.
-func (s *source) time(p *packet, rate int64, now instant) {
-	if p.timestamp == s.timestamp && !p.fresh && rate == s.rate {
+func (s *source) time(h packet.Header, rate int64, now instant) {
+	if h.Timestamp == s.timestamp && !h.Fresh && rate == s.rate {
 		return
 	}
-	moved, passed := span(int32(p.timestamp-s.timestamp), rate), now-s.timedAt
-	if rate != s.rate || s.changedAt == now && p.fresh || jumped(moved, passed) {
-		s.anchorTimestamp, s.anchorAt = p.timestamp, now
+	moved, passed := span(int32(h.Timestamp-s.timestamp), rate), now-s.timedAt
+	newSource := h.Fresh && s.changedAt == now
+	if rate != s.rate || newSource || jumped(moved, passed) {
+		s.anchorTimestamp, s.anchorAt = h.Timestamp, now
 	} else {
 		s.jitter += ((passed - moved).Abs() - s.jitter) / 16
 	}
-	if now-s.anchorAt > time.Hour { // before the difference of timestamps overflows
-		s.anchorTimestamp, s.anchorAt = p.timestamp, s.sampledAt(p.timestamp)
+	if now-s.anchorAt > time.Hour { // The difference of timestamps would overflow in the end.
+		s.anchorTimestamp, s.anchorAt = h.Timestamp, s.sampledAt(h.Timestamp)
 	}
-	s.rate, s.timestamp, s.timedAt = rate, p.timestamp, now
+	s.rate, s.timestamp, s.timedAt = rate, h.Timestamp, now
 }
 
 // sampledAt is when the party sampled a timestamp, on the gateway's clock.

@@ -8,6 +8,7 @@ import (
 	"github.com/pion/rtcp"
 
 	. "jinglesip/internal/testpeer"
+	"jinglesip/relay/internal/packet"
 )
 
 func TestWhatAPacketMeansAfterAPause(t *testing.T) {
@@ -25,12 +26,12 @@ func TestWhatAPacketMeansAfterAPause(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			var s source
-			r, p := &route{clockRate: 90000}, &packet{sequence: c.sequence}
-			s.admit(1, &packet{sequence: 1000}, r, 0)
-			s.admit(1, &packet{sequence: 1002}, r, 0)
+			r, p := &route{clockRate: 90000}, &packet.Packet{Header: packet.Header{Sequence: c.sequence}}
+			s.admit(1, &packet.Packet{Header: packet.Header{Sequence: 1000}}, r, 0)
+			s.admit(1, &packet.Packet{Header: packet.Header{Sequence: 1002}}, r, 0)
 			expect(t, "its being admitted", s.admit(1, p, r, time.Second), true)
-			expect(t, "its starting a numbering", p.fresh, c.fresh)
-			expect(t, "the loss before it", p.lost, c.lost)
+			expect(t, "its starting a numbering", p.Fresh, c.fresh)
+			expect(t, "the loss before it", p.Lost, c.lost)
 		})
 	}
 }
@@ -40,7 +41,7 @@ func TestLossIsRepairedInAPictureThatSeldomChanges(t *testing.T) {
 		sent := frames(r.phone, 3)
 		r.phone.Send(sent[0])
 		r.client.Next()
-		r.session.do(func() { r.session.ends[2+SIP].in.at -= time.Second })
+		r.session.do(func() { r.video(SIP).in.at -= time.Second })
 		r.phone.Send(sent[2])
 		expect(t, "what is asked for", Feedback[*rtcp.TransportLayerNack](r.phone).Nacks[0].PacketID, sent[1].SequenceNumber)
 		r.phone.Send(sent[1])

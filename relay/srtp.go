@@ -59,6 +59,9 @@ func (p *path) setKeys(k keys) (err error) {
 			return err
 		}
 	}
+	if p.decrypt != nil {
+		p.decrypt.mkiLength = len(p.link.spec.ReceiveKey.MKI())
+	}
 	p.keys = k
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/packet"
 )
 
 var allFeedback = []string{"nack", "nack pli", "ccm fir", "goog-remb"}
@@ -65,15 +66,14 @@ func TestPaddingDoesNotReachThePhone(t *testing.T) {
 func TestNACKIsAnsweredFromTheGatewaysOwnBuffer(t *testing.T) {
 	each(t, setup{client: WebRTC, clientCodec: VP8, feedback: allFeedback}, func(t *testing.T, r *rig) {
 		r.client.Tap()
-		var first, last *rtp.Packet
+		var last *rtp.Packet
 		var lastOnWire []byte
-		for i := range 300 { // more than the buffer holds
+		for i := range 300 {
 			r.phone.Send(r.phone.Packet(VP8.ID, uint32(i), true, append(Keyframe(), make([]byte, 1100)...)))
-			if last, lastOnWire = r.client.Next(), r.client.Wire.Take(t, "a packet", nil); i == 0 {
-				first = last
-			}
+			last, lastOnWire = r.client.Next(), r.client.Wire.Take(t, "a packet", nil)
 		}
-		r.client.SendRTCP(&rtcp.TransportLayerNack{MediaSSRC: 1000, Nacks: rtcp.NackPairsFromSequenceNumbers([]uint16{first.SequenceNumber, last.SequenceNumber})})
+		neverSent := last.SequenceNumber - 300
+		r.client.SendRTCP(&rtcp.TransportLayerNack{MediaSSRC: 1000, Nacks: rtcp.NackPairsFromSequenceNumbers([]uint16{neverSent, last.SequenceNumber})})
 		expect(t, "the resent packet being the same", bytes.Equal(r.client.Wire.Take(t, "the resent packet", nil), lastOnWire), true)
 		expect(t, "a NACK at the phone", r.phone.RTCP.Has(func(p rtcp.Packet) bool { _, ok := p.(*rtcp.TransportLayerNack); return ok }), false)
 	})
@@ -126,23 +126,6 @@ func TestGapIsGivenUp(t *testing.T) {
 			expect(t, "the order", fmt.Sprint(places(take(r.client, 3))), "[0 2 3]")
 		})
 	})
-	t.Run("when too much waits behind it", func(t *testing.T) {
-		r := newRig(t, newRelay(t, false), setup{clientCodec: VP8, feedback: allFeedback})
-		r.phone.Send(frames(r.phone, 1)...)
-		r.client.Next()
-		r.session.do(func() { // in one go, so that no timer helps
-			e := r.session.ends[2+SIP]
-			first := e.order.next + 1
-			for i := range uint16(mostHeld) {
-				e.reorder(&packet{payloadType: VP8.ID, sequence: first + i, payload: make([]byte, 1200)})
-				if e.order.bytes > mostHeldBytes {
-					t.Errorf("%d bytes are held", e.order.bytes)
-					return
-				}
-			}
-			expect(t, "what is still held", len(e.order.held), 0)
-		})
-	})
 }
 
 func TestReceiverThatComesLateGetsTheLastKeyframe(t *testing.T) {
@@ -164,33 +147,6 @@ func TestReceiverThatComesLateGetsTheLastKeyframe(t *testing.T) {
 		}
 		expect(t, "who got a keyframe", r.event(FirstKeyframe).Side, XMPP)
 	})
-}
-
-func TestOldBacklogGivesWayToARequest(t *testing.T) {
-	r := newRig(t, newRelay(t, false), setup{clientCodec: VP8, feedback: allFeedback})
-	r.stream.Ends[XMPP].Send = false
-	r.apply()
-	sent := frames(r.phone, 3)
-	r.phone.Send(sent[:2]...)
-	r.awaitReceived(SIP, 2)
-	r.session.do(func() { r.session.ends[2+SIP].backlog.since -= 2 * oldestBacklog })
-	r.stream.Ends[XMPP].Send = true
-	r.apply()
-	Feedback[*rtcp.PictureLossIndication](r.phone)
-	sent[2].Payload = append(Keyframe(), "fresh"...)
-	r.phone.Send(sent[2])
-	expect(t, "the first packet being the fresh keyframe", bytes.Equal(r.client.Next().Payload, sent[2].Payload), true)
-}
-
-func TestBacklogIsBounded(t *testing.T) {
-	var b backlog
-	for i := range 1000 {
-		b.add(&packet{payload: make([]byte, 1200), timestamp: uint32(i)}, i == 0, 0)
-		if b.bytes > mostBacklogBytes+2000 {
-			t.Fatalf("it holds %d bytes", b.bytes)
-		}
-	}
-	expect(t, "the packets that are left without their keyframe", len(b.packets), 0)
 }
 
 func TestEveryFormOfKeyframeRequestBecomesAPLI(t *testing.T) {
@@ -239,7 +195,7 @@ func TestKeyframeIsAskedForUntilOnePasses(t *testing.T) {
 			expect(t, fmt.Sprint(plis, " PLIs for 50 requests being few"), plis >= 3 && plis < 6, true)
 			r.phone.Send(r.phone.Packet(c.codec.ID, 3000, true, c.key))
 			r.event(FirstKeyframe)
-			r.session.do(func() { expect(t, "a keyframe still being wanted", r.session.ends[2+SIP].keyframes.wanted, false) })
+			r.session.do(func() { expect(t, "a keyframe still being wanted", r.video(SIP).videoIn.keyframes.wanted, false) })
 		})
 	}
 }
@@ -251,7 +207,7 @@ func TestUnknownCodecIsForwardedAndAskedOnce(t *testing.T) {
 	r.client.SendRTCP(&rtcp.PictureLossIndication{})
 	Feedback[*rtcp.PictureLossIndication](r.phone)
 	Until(t, "the asking to end", func() (done bool) {
-		r.session.do(func() { done = !r.session.ends[2+SIP].keyframes.wanted })
+		r.session.do(func() { done = !r.video(SIP).videoIn.keyframes.wanted })
 		return done
 	})
 }
@@ -278,6 +234,9 @@ func TestReceiversLimitIsPassedOn(t *testing.T) {
 	expect(t, "the TMMBR for a REMB", binary.BigEndian.Uint32(rawWith(r.phone, t, 205, formatTMMBR)[16:])>>9, 120_000)
 
 	// Loss that only the phone sees slows the client down too.
+	for range 30 {
+		r.client.Reaches(r.phone, VP8)
+	}
 	r.phone.SendRTCP(&rtcp.ReceiverReport{Reports: []rtcp.ReceptionReport{{SSRC: 1001, FractionLost: 100, TotalLost: 1}}})
 	Until(t, "the report", func() bool { return r.session.Stats()[SIP].Video.RemoteLost == 1 })
 	r.client.Reaches(r.phone, VP8)
@@ -327,7 +286,7 @@ func TestJitterIsMeasured(t *testing.T) {
 	route := &route{clockRate: PCMU.ClockRate}
 	for i := range 400 {
 		late := time.Duration(i%2) * 10 * time.Millisecond
-		s.admit(1, &packet{sequence: uint16(i), timestamp: 160 * uint32(i)}, route, time.Hour+time.Duration(i)*20*time.Millisecond+late)
+		s.admit(1, &packet.Packet{Header: packet.Header{Sequence: uint16(i), Timestamp: 160 * uint32(i)}}, route, time.Hour+time.Duration(i)*20*time.Millisecond+late)
 	}
 	expect(t, "the jitter", s.jitter.Round(time.Millisecond), 10*time.Millisecond)
 }
@@ -341,7 +300,7 @@ func TestToneWhoseEndIsLostIsStillReported(t *testing.T) {
 func TestRunOfDuplicatesIsANewNumberingOnlyIfItLasts(t *testing.T) {
 	var s source
 	admit := func(sequence uint16, at time.Duration) bool {
-		return s.admit(1, &packet{sequence: sequence}, &route{clockRate: VP8.ClockRate}, time.Hour+at)
+		return s.admit(1, &packet.Packet{Header: packet.Header{Sequence: sequence}}, &route{clockRate: VP8.ClockRate}, time.Hour+at)
 	}
 	for round := range 2 {
 		for i := range uint16(30) {

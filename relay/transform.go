@@ -48,9 +48,12 @@ func (t *transform) init(profile srtp.ProtectionProfile, master masterKey) (err 
 	if t.block, err = aes.NewCipher(derive(labelKey, len(master.Key))); err != nil {
 		return err
 	}
-	if t.tagLength, err = profile.AuthTagRTPLen(); err != nil || t.tagLength > 0 {
-		t.mac = hmac.New(sha1.New, derive(labelAuthentication, sha1.Size))
+	if t.tagLength, err = profile.AuthTagRTPLen(); err != nil {
 		return err
+	}
+	if t.tagLength > 0 {
+		t.mac = hmac.New(sha1.New, derive(labelAuthentication, sha1.Size))
+		return nil
 	}
 	t.gcm, err = stdcipher.NewGCM(t.block)
 	return err
@@ -68,7 +71,8 @@ func (t *transform) seal(packet []byte, headerLength int, index uint64) []byte {
 
 // open decrypts in place. It returns nil for a packet that is not authentic, and may then have wiped it.
 func (t *transform) open(packet []byte, headerLength int, index uint64) []byte {
-	if header := packet[:headerLength]; t.gcm != nil {
+	if t.gcm != nil {
+		header := packet[:headerLength]
 		plain, _ := t.gcm.Open(header, t.nonce(ssrcOf(packet), index), packet[headerLength:], header) // nil on failure
 		return plain
 	}

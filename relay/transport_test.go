@@ -5,12 +5,14 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
+	"jinglesip/relay/internal/packet"
 	"jinglesip/relay/internal/udpio"
 )
 
@@ -29,8 +31,11 @@ func TestEveryTransportCarriesRTPAndRTCP(t *testing.T) {
 			each(t, setup{client: options, clientCodec: VP8, phoneCodec: renumbered}, func(t *testing.T, r *rig) {
 				// A frame's packets, of which some have one size, and which have all that a header can have.
 				var sent []*rtp.Packet
-				for i, size := range []int{1200, 1200, 1200, 700, 1200, 1201, 11, 3000} {
+				for i, size := range []int{1150, 1150, 1150, 700, 1150, 1151, 11, 1163} {
 					p := r.client.Packet(VP8.ID, 0, i == 7, append(Keyframe(), bytes.Repeat([]byte{byte(i)}, size)...))
+					if i > 0 {
+						p.Payload[0] = 0 // The picture goes on.
+					}
 					p.CSRC, p.Padding, p.Header.PaddingSize = []uint32{9}, true, 5
 					Check(t, p.SetExtension(1, []byte{7}))
 					sent = append(sent, p)
@@ -54,7 +59,7 @@ func TestEveryTransportCarriesRTPAndRTCP(t *testing.T) {
 
 func TestGCMIsPreferred(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{client: WebRTC, clientCodec: PCMU})
-	text := r.events.Take(t, "the client's link", func(e Event) bool { return e.Side == XMPP }).Text
+	text := r.events.Take(t, "the client's link", func(e Event) bool { return e.Type == Connected && e.Side == XMPP }).Text
 	expect(t, "GCM in "+text, strings.Contains(text, "AES_128_GCM"), true)
 }
 
@@ -123,25 +128,34 @@ func TestFreedPortsRest(t *testing.T) {
 	expect(t, "the same port again", Must(relay.NewSession(nil).Open(true))(t) == port, false)
 }
 
-// forwarding returns a function that passes one packet each way, as a worker would.
-func forwarding(tb testing.TB, s setup, payload []byte) func() {
+// forwarder returns a function that passes one packet each way, as a worker would.
+func forwarder(tb testing.TB, s setup, payload []byte) func() {
 	r := newRig(tb, newRelay(tb, false), s)
 	handles, batch, header := [2]Handle{r.client.TakeOver(), r.phone.TakeOver()}, new(udpio.Batch), new(rtp.Header)
 	buffer, one := make([]byte, 2048), make([]udpio.Datagram, 1)
 	packet := rtp.Packet{Header: rtp.Header{Version: 2, PayloadType: s.clientCodec.ID, Marker: true, SSRC: 5}, Payload: payload}
 	from := [2]netip.AddrPort{r.client.Address(), r.phone.Address()}
-	return func() {
+	forward := func() {
+		r.relay.uptimeOffset.Add(int64(10 * time.Millisecond))
 		packet.SequenceNumber++
-		packet.Timestamp += 10
+		packet.Timestamp += 900
 		for side, h := range handles {
 			n, _ := packet.MarshalTo(buffer)
 			one[0] = udpio.Datagram{Data: buffer[:n], From: from[side]}
 			if h.Encrypt != nil {
 				one[0].Data, _ = h.Encrypt.EncryptRTP(buffer[:0], buffer[:n], header)
 			}
-			before := r.session.Stats()[1-side]
 			r.session.links[side].rtp.Receive(one, batch)
-			if after := r.session.Stats()[1-side]; after.Audio.Sent+after.Video.Sent == before.Audio.Sent+before.Video.Sent {
+		}
+	}
+	for range 300 { // The buffers reach their length, and the markers are trusted.
+		forward()
+	}
+	return func() {
+		before := r.session.Stats()
+		forward()
+		for side, after := range r.session.Stats() {
+			if after.Audio.Sent+after.Video.Sent != before[side].Audio.Sent+before[side].Video.Sent+1 {
 				tb.Fatal("the packet was not forwarded")
 			}
 		}
@@ -154,9 +168,9 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 			t.Run(name+"/"+c.Name, func(t *testing.T) {
 				payload := append(Keyframe(), make([]byte, 1100)...)
 				if c.Is(mapping.H264) {
-					payload[0] = nalIDR
+					payload[0] = packet.IDR
 				}
-				forward := forwarding(t, setup{client: options, clientCodec: c, feedback: []string{"nack"}}, payload)
+				forward := forwarder(t, setup{client: options, clientCodec: c, feedback: []string{"nack"}}, payload)
 				expect(t, "the allocations for a packet each way", testing.AllocsPerRun(600, forward), 0)
 			})
 		}
@@ -166,7 +180,7 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 func BenchmarkForwarding(b *testing.B) {
 	for _, name := range []string{"plain", "AES-CM 80", "GCM 128"} {
 		b.Run(name, func(b *testing.B) {
-			for forward := forwarding(b, setup{client: transports[name], clientCodec: VP8, feedback: []string{"nack"}}, append(Keyframe(), make([]byte, 1150)...)); b.Loop(); {
+			for forward := forwarder(b, setup{client: transports[name], clientCodec: VP8, feedback: []string{"nack"}}, append(Keyframe(), make([]byte, 1150)...)); b.Loop(); {
 				forward()
 			}
 		})

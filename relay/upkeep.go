@@ -52,30 +52,25 @@ func (s *Session) reached(at instant) bool {
 }
 
 func (s *Session) tick() {
-	if s.dormant {
+	if s.state != running {
 		return
 	}
 	s.due.Store(int64(s.now + calmReportInterval))
 	s.expireClaims()
 	for _, l := range s.links {
 		for _, p := range l.paths {
-			if p.ice != nil {
-				p.checkICE()
-				p.keepAlive()
-			}
+			p.tick()
 		}
 	}
 	for _, e := range s.ends {
-		if e.link != nil {
-			e.tick()
-		}
+		e.tick()
 	}
 }
 
-func (e *end) tick() {
-	e.askForKeyframe()
-	e.expireTone()
-	e.report()
-	e.keepIndexKnown()
-	e.backlog.expire(e.session.now)
+func (p *path) tick() {
+	if p.ice != nil {
+		p.checkICE()
+		p.keepConsent()
+	}
+	p.renewIfSilent()
 }

@@ -54,7 +54,7 @@ func TestRestingSessionWakesForItsWork(t *testing.T) {
 	t.Run("a picture that a claim has held back", func(t *testing.T) {
 		r := flowing(t, setup{clientCodec: VP8, phone: MediaOptions{Suite: mapping.SuiteGCM128}})
 		r.session.Snapshot()
-		r.session.do(func() { r.session.ends[2+SIP].out.next += claimedIndexes })
+		r.session.do(func() { r.video(SIP).out.next += claimedIndexes })
 		r.client.Send(r.client.Packet(VP8.ID, 3000, true, delta(1)))
 		r.awaitDrops(dropLate, 1)
 		Feedback[*rtcp.PictureLossIndication](r.client)
@@ -66,33 +66,22 @@ func TestReportsCalmDownUnlessTheySteer(t *testing.T) {
 	r.stream.Ends[XMPP].Feedback = []string{"goog-remb"}
 	r.apply()
 	r.session.do(func() {
-		for side, want := range [2]instant{XMPP: briskReportInterval, SIP: calmReportInterval} {
-			e := r.session.ends[2+side]
+		for side, want := range [2]instant{XMPP: frequentReportInterval, SIP: calmReportInterval} {
+			e := r.video(Side(side))
 			for range firstReports + 1 {
 				e.reports.dueAt = 0
-				e.report()
+				e.reports.sendIfDue()
 			}
 			expect(t, "the time to the next report", e.reports.dueAt-r.session.now, want-tickInterval/2)
 		}
 	})
 }
 
-func TestICEIsKeptAlive(t *testing.T) {
-	r := newRig(t, newRelay(t, false), setup{client: WebRTC, clientCodec: PCMU})
-	for range 2 {
-		r.client.KeepAlives.Take(t, "a binding indication", nil)
-		r.session.do(func() {
-			r.session.links[XMPP].rtp.ice.keptAliveAt -= keepAliveInterval
-			r.session.wake()
-		})
-	}
-}
-
 func TestScrapeSeesEveryPacket(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{clientCodec: VP8})
 	r.rest()
 	r.client.Send(frames(r.client, 3)...)
-	r.awaitReceived(XMPP, 3)
+	take(r.phone, 3)
 	packets := 0.0
 	for _, family := range Must(r.relay.config.Metrics.(*prometheus.Registry).Gather())(t) {
 		for _, series := range family.GetMetric() {

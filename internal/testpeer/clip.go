@@ -84,17 +84,24 @@ func (c *Clip) Record(m *Media) (last *rtp.Packet) {
 
 var averagePSNR = regexp.MustCompile(`PSNR .*average:([\d.]+)`)
 
+// File writes the clip in a form that FFmpeg reads, and returns its path.
+func (c Clip) File(t T) string {
+	if c.Codec.Is(mapping.H264) {
+		return WriteFile(t, t.TempDir(), "clip.h264", string(slices.Concat(c.Frames...)))
+	}
+	data := []byte("DKIF\x00\x00\x20\x00VP80\x80\x02\xe0\x01\x1e\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00")
+	for i, frame := range c.Frames {
+		data = binary.LittleEndian.AppendUint32(data, uint32(len(frame)))
+		data = binary.LittleEndian.AppendUint64(data, uint64(i))
+		data = append(data, frame...)
+	}
+	return WriteFile(t, t.TempDir(), "clip.ivf", string(data))
+}
+
 // PSNR decodes the clip and compares it, frame by frame, with the test card before any encoding. The unit is dB.
 func (c Clip) PSNR(t T) float64 {
 	t.Helper()
-	data, format := slices.Concat(c.Frames...), "h264"
-	if c.Codec.Is(mapping.VP8) {
-		data, format = []byte("DKIF\x00\x00\x20\x00VP80\x80\x02\xe0\x01\x1e\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"), "ivf"
-		for i, frame := range c.Frames {
-			data = append(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint32(data, uint32(len(frame))), uint64(i)), frame...)
-		}
-	}
-	output := Run(t, "ffmpeg", "-hide_banner", "-xerror", "-f", format, "-i", WriteFile(t, t.TempDir(), "clip", string(data)), "-f", "lavfi", "-i", testCard,
+	output := Run(t, "ffmpeg", "-hide_banner", "-xerror", "-i", c.File(t), "-f", "lavfi", "-i", testCard,
 		"-lavfi", "[0]settb=1/30,setpts=N[a];[1]settb=1/30,setpts=N[b];[a][b]psnr=shortest=1", "-f", "null", "-")
 	return Must(strconv.ParseFloat(append(averagePSNR.FindStringSubmatch(output), "", "")[1], 64))(t)
 }

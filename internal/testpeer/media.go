@@ -48,9 +48,9 @@ type Media struct {
 	RTCP Inbox[rtcp.Packet]
 	// Wire has each RTP datagram as it arrived, once Tap is set.
 	Wire Inbox[[]byte]
-	// KeepAlives has an item for each STUN binding indication.
-	KeepAlives Inbox[struct{}]
-	SSRC       uint32
+	// Checks has an item for each ICE check that it has answered.
+	Checks Inbox[struct{}]
+	SSRC   uint32
 
 	t          T
 	options    MediaOptions
@@ -79,16 +79,24 @@ func NewMedia(t T, ip string, options MediaOptions) *Media {
 	if options.Suite != "" && !options.DTLS {
 		m.key = mapping.NewCrypto(1, options.Suite)
 	}
-	for len(m.ports) == 0 || len(m.ports) == 1 && !options.Mux {
-		conn := Must(net.ListenPacket("udp", net.JoinHostPort(ip, "0")))(t).(*net.UDPConn)
-		_ = conn.SetReadBuffer(1 << 20)
-		p := &port{conn: conn, stopped: make(chan struct{})}
-		p.handshake = packetpipe.New(netguard.AddrPort(conn.LocalAddr()), func(data []byte, to netip.AddrPort) { _, _ = conn.WriteToUDPAddrPort(data, to) })
-		m.ports = append(m.ports, p)
-		go m.read(p)
+	m.ports = []*port{m.listen(ip)}
+	if !options.Mux {
+		m.ports = append(m.ports, m.listen(ip))
 	}
 	t.Cleanup(m.Close)
 	return m
+}
+
+func (m *Media) listen(ip string) *port {
+	conn := Must(net.ListenPacket("udp", net.JoinHostPort(ip, "0")))(m.t).(*net.UDPConn)
+	_ = conn.SetReadBuffer(1 << 20)
+	p := &port{conn: conn, handshake: newHandshakePipe(conn), stopped: make(chan struct{})}
+	go m.read(p)
+	return p
+}
+
+func newHandshakePipe(conn *net.UDPConn) *packetpipe.Pipe {
+	return packetpipe.New(netguard.AddrPort(conn.LocalAddr()), func(data []byte, to netip.AddrPort) { _, _ = conn.WriteToUDPAddrPort(data, to) })
 }
 
 // Close frees the ports.
@@ -172,6 +180,29 @@ func (m *Media) Connect(remote mapping.Media, controlling bool) {
 	}
 }
 
+// Rebind goes on from another port without a word, as behind a NAT that has forgotten its mapping. The end must have Mux.
+func (m *Media) Rebind() {
+	old := m.ports[0]
+	fresh := m.listen(m.Address().Addr().String())
+	_ = old.conn.Close()
+	<-old.stopped
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	fresh.peer, fresh.encrypt, fresh.decrypt = old.peer, old.encrypt, old.decrypt
+	m.ports[0] = fresh
+}
+
+// ShakeHandsAgain gets new keys by DTLS, as Asterisk does after a re-INVITE.
+func (m *Media) ShakeHandsAgain(remote mapping.Media) {
+	for _, p := range m.ports {
+		_ = p.handshake.Close()
+		m.mu.Lock()
+		p.encrypt, p.decrypt, p.handshake = nil, nil, newHandshakePipe(p.conn)
+		m.mu.Unlock()
+	}
+	m.Connect(remote, false)
+}
+
 // Moved is the same end on another address and with new ICE credentials, as after a change of network.
 func (m *Media) Moved(ip string) *Media {
 	moved := NewMedia(m.t, ip, m.options)
@@ -205,7 +236,9 @@ func (m *Media) read(p *port) {
 		case data[0] < 4:
 			m.handleSTUN(p, data, from)
 		case data[0] < 64:
+			m.mu.Lock()
 			p.handshake.Deliver(data, from)
+			m.mu.Unlock()
 		default:
 			m.handleMedia(p, data)
 		}

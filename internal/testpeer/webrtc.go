@@ -65,13 +65,9 @@ func (m *Media) check(p *port, component uint8, remote mapping.Transport, contro
 func (m *Media) handleSTUN(p *port, data []byte, from netip.AddrPort) {
 	if reply := m.AnswerCheck(data, from); reply != nil {
 		_, _ = p.conn.WriteToUDPAddrPort(reply, from)
-	} else if message := (&stun.Message{Raw: data}); message.Decode() == nil {
-		switch message.Type.Class {
-		case stun.ClassSuccessResponse:
-			p.checked.Put(struct{}{})
-		case stun.ClassIndication:
-			m.KeepAlives.Put(struct{}{})
-		}
+		m.Checks.Put(struct{}{})
+	} else if message := (&stun.Message{Raw: data}); message.Decode() == nil && message.Type == stun.BindingSuccess {
+		p.checked.Put(struct{}{})
 	}
 }
 

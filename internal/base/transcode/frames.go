@@ -2,6 +2,8 @@ package transcode
 
 import (
 	"bytes"
+	"errors"
+	"time"
 
 	"github.com/pion/rtp/codecs"
 
@@ -9,12 +11,13 @@ import (
 )
 
 // maxFrame bounds what a sender that never ends a frame can cost.
-const maxFrame = 1 << 20
+const maxFrame = 2 << 20
 
 type frame struct {
 	data      []byte
 	timestamp uint32
-	key       bool
+	at        time.Duration // on the queue's clock
+	key, past bool
 	format    string // of a keyframe: changes when the picture size does
 }
 
@@ -28,28 +31,21 @@ type assembler struct {
 
 // add returns the frames that the packet completes: its own, and one before it whose marker was missing.
 func (a *assembler) add(p Packet) (complete []frame) {
-	if !a.codec.Is(mapping.VP8, mapping.H264) {
+	if !isVideo(a.codec) {
 		return []frame{{data: bytes.Clone(p.Payload), timestamp: p.Timestamp, key: true}}
 	}
 	if p.AfterLoss {
-		a.h264, a.damaged = codecs.H264Packet{}, true
+		a.discard()
 	}
 	if p.Timestamp != a.current.timestamp {
 		complete = a.finish(complete)
 		a.current.timestamp = p.Timestamp
 	}
-	var data []byte
-	var err error
-	if a.codec.Is(mapping.H264) {
-		a.damaged = a.damaged || p.AfterLoss && continuesUnit(p.Payload)
-		data, err = a.h264.Unmarshal(p.Payload)
-	} else {
-		var vp8 codecs.VP8Packet
-		data, err = vp8.Unmarshal(p.Payload)
-		a.damaged = a.damaged || len(a.current.data) == 0 && (vp8.S == 0 || vp8.PID != 0)
-	}
+	a.current.past = p.Past
+	a.current.key = a.current.key || p.Key
+	data, err := a.unpack(p)
 	if err != nil || len(a.current.data) > maxFrame {
-		a.h264, a.damaged = codecs.H264Packet{}, true
+		a.discard()
 	} else {
 		a.current.data = append(a.current.data, data...)
 	}
@@ -57,6 +53,30 @@ func (a *assembler) add(p Packet) (complete []frame) {
 		complete = a.finish(complete)
 	}
 	return complete
+}
+
+// discard gives up the present frame.
+func (a *assembler) discard() { a.h264, a.damaged = codecs.H264Packet{}, true }
+
+var errNoBeginning = errors.New("the frame has lost its beginning")
+
+func (a *assembler) unpack(p Packet) ([]byte, error) {
+	if onlyDecoded(a.codec) {
+		return p.Payload, nil
+	}
+	if a.codec.Is(mapping.H264) {
+		if p.AfterLoss && continuesUnit(p.Payload) {
+			return nil, errNoBeginning
+		}
+		return a.h264.Unmarshal(p.Payload)
+	}
+	var vp8 codecs.VP8Packet
+	data, err := vp8.Unmarshal(p.Payload)
+	begins := vp8.S == 1 && vp8.PID == 0
+	if len(a.current.data) == 0 && !begins {
+		return nil, errNoBeginning
+	}
+	return data, err
 }
 
 // continuesUnit recognises a fragment other than the first (RFC 6184, section 5.8), which pion takes for a beginning.
@@ -71,24 +91,39 @@ func (a *assembler) finish(complete []frame) []frame {
 	if damaged || len(f.data) == 0 {
 		return complete
 	}
-	if a.codec.Is(mapping.VP8) {
-		if f.key = len(f.data) >= 10 && f.data[0]&1 == 0; f.key {
-			f.format = string(f.data[6:10])
+	switch {
+	case a.codec.Is(mapping.VP8):
+		f.readVP8()
+	case a.codec.Is(mapping.H264):
+		if hasPicture := f.readH264(); !hasPicture {
+			a.current.data = f.data // Some phones put a marker on their parameter sets, which belong to the next picture.
+			return complete
 		}
-		return append(complete, f)
-	}
-	const idr, sps = 5, 7
-	picture := false
-	for unit := range bytes.SplitSeq(f.data, []byte{0, 0, 0, 1}) {
-		if len(unit) > 0 && unit[0]&0x1f == sps {
-			f.format = string(unit)
-		}
-		f.key = f.key || len(unit) > 0 && unit[0]&0x1f == idr
-		picture = picture || len(unit) > 0 && unit[0]&0x1f <= idr
-	}
-	if !picture { // some phones put a marker on their parameter sets, which belong to the next picture
-		a.current.data = f.data
-		return complete
 	}
 	return append(complete, f)
+}
+
+// readVP8 reads the frame tag, and a keyframe's width and height (RFC 6386, section 9.1).
+func (f *frame) readVP8() {
+	const predicted, sizeAt, sizeEnd = 0x01, 6, 10
+	f.key = len(f.data) >= sizeEnd && f.data[0]&predicted == 0
+	if f.key {
+		f.format = string(f.data[sizeAt:sizeEnd])
+	}
+}
+
+func (f *frame) readH264() (hasPicture bool) {
+	const idr, sps = 5, 7
+	for unit := range bytes.SplitSeq(f.data, []byte{0, 0, 0, 1}) {
+		if len(unit) == 0 {
+			continue
+		}
+		nalType := unit[0] & 0x1f
+		if nalType == sps {
+			f.format = string(unit)
+		}
+		f.key = f.key || nalType == idr
+		hasPicture = hasPicture || nalType <= idr
+	}
+	return hasPicture
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math"
 	"slices"
+	"time"
 
 	"jinglesip/mapping"
 )
@@ -42,53 +43,56 @@ func element(id uint32, parts ...[]byte) []byte {
 func integer(id uint32, n uint64) []byte { return element(id, binary.BigEndian.AppendUint64(nil, n)) }
 
 // streamHeader opens an endless stream of one track, timed in milliseconds.
-func streamHeader(c mapping.Codec) []byte {
+func streamHeader(trackType uint64, codecID string, private, more []byte) []byte {
+	track := element(idTrackEntry, integer(idTrackNumber, 1), integer(idTrackType, trackType),
+		element(idCodecID, []byte(codecID)), element(idCodecPrivate, private), more)
 	return slices.Concat(
 		element(idEBML, element(idDocType, []byte("matroska"))),
 		elementHead(idSegment, unknownSize),
-		element(idInfo, integer(idTimestampScale, 1e6)),
-		element(idTracks, element(idTrackEntry, integer(idTrackNumber, 1), track(c))),
+		element(idInfo, integer(idTimestampScale, uint64(time.Millisecond))),
+		element(idTracks, track),
 	)
 }
 
-func track(c mapping.Codec) []byte {
-	le := binary.LittleEndian
-	codec := func(kind uint64, id string, private []byte) []byte {
-		return slices.Concat(integer(idTrackType, kind), element(idCodecID, []byte(id)), element(idCodecPrivate, private))
+func videoHeader(c mapping.Codec) []byte {
+	const videoTrack = 1
+	duration := integer(idDefaultDuration, uint64(usualInterval))
+	if c.Is(mapping.VP8) {
+		return streamHeader(videoTrack, "V_VP8", nil, duration)
 	}
-	video := func(id string, private []byte) []byte {
-		return append(codec(1, id, private), integer(idDefaultDuration, 33_333_333)...)
-	}
-	audio := func(id string, private []byte, rate float64) []byte {
-		return append(codec(2, id, private), element(idAudio, integer(idSamplingRate, math.Float64bits(rate)), integer(idChannels, 1))...)
-	}
-	wave := func(tag uint16, rate uint32, bits uint16) []byte {
-		format := le.AppendUint32(le.AppendUint32(le.AppendUint16(le.AppendUint16(nil, tag), 1), rate), 8000)
-		return audio("A_MS/ACM", le.AppendUint16(le.AppendUint16(le.AppendUint16(format, 1), bits), 0), float64(rate))
-	}
+	// This form, a BITMAPINFOHEADER, takes H.264 and H.265 with start codes and with their parameter sets in the stream.
+	const size, compressionAt = 40, 16
+	bitmap := make([]byte, size)
+	binary.LittleEndian.PutUint32(bitmap, size)
 	switch {
-	case c.Is(mapping.VP8):
-		return video("V_VP8", nil)
-	case c.Is(mapping.H264): // this form takes start codes and parameter sets in the stream
-		bitmap := make([]byte, 40)
-		le.PutUint32(bitmap, 40)
-		copy(bitmap[16:], "H264")
-		return video("V_MS/VFW/FOURCC", bitmap)
-	case c.Is(mapping.Opus):
-		return audio("A_OPUS", append(le.AppendUint32([]byte("OpusHead\x01\x01\x00\x00"), 48000), 0, 0, 0), 48000)
-	case c.Is(mapping.G722):
-		return wave(0x028f, 16000, 4)
-	case c.Is(mapping.PCMA):
-		return wave(6, 8000, 8)
+	case c.Is(H265.Name):
+		copy(bitmap[compressionAt:], "HEVC")
+	case c.Is(JPEG.Name):
+		copy(bitmap[compressionAt:], "MJPG")
+	default:
+		copy(bitmap[compressionAt:], "H264")
 	}
-	return wave(7, 8000, 8)
+	return streamHeader(videoTrack, "V_MS/VFW/FOURCC", bitmap, duration)
+}
+
+// soundHeader need not name the codec rightly, since the command line names the decoder.
+func soundHeader(c soundCodec) []byte {
+	const audioTrack = 2
+	format := element(idAudio, integer(idSamplingRate, math.Float64bits(float64(c.sampleRate))), integer(idChannels, 1))
+	if c.name == mapping.Opus {
+		const monoAt48kHz = "OpusHead\x01\x01\x00\x00\x80\xbb\x00\x00\x00\x00\x00" // RFC 7845, section 5.1
+		return streamHeader(audioTrack, "A_OPUS", []byte(monoAt48kHz), format)
+	}
+	return streamHeader(audioTrack, "A_PCM/INT/BIG", nil, format)
 }
 
 // cluster holds one frame.
 func cluster(milliseconds int64, f frame) []byte {
-	block := []byte{0x81, 0, 0, 0}
+	const trackOne, keyframe = 0x81, 0x80
+	flags := byte(0)
 	if f.key {
-		block[3] = 0x80
+		flags = keyframe
 	}
+	block := []byte{trackOne, 0, 0, flags}
 	return element(idCluster, integer(idTimestamp, uint64(milliseconds)), element(idSimpleBlock, block, f.data))
 }

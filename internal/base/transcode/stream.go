@@ -2,9 +2,7 @@ package transcode
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"os"
+	"math"
 	"runtime"
 	"sync/atomic"
 	"time"
@@ -14,10 +12,13 @@ import (
 
 // Packet is an RTP packet's worth of input or output.
 type Packet struct {
+	// Payload is RTP's. For the input of H265 and JPEG, which only cameras send, it is any piece of the picture.
 	Payload   []byte
 	Timestamp uint32
 	Marker    bool
 	AfterLoss bool   // of input: packets before this one are missing
+	Past      bool   // of input: the picture is needed only to decode those that follow
+	Key       bool   // of input from a camera: a keyframe starts in it
 	Source    uint32 // of output: the input's timestamp for the same moment
 }
 
@@ -25,45 +26,53 @@ type Packet struct {
 type Config struct {
 	Program  string
 	From, To mapping.Codec
-	Output   func(Packet)
-	// Failed reports that the child ended or could not start. A new one starts with the next keyframe.
+	// Reordered says that the input has B-frames. Its timestamps must then be the times of decoding.
+	Reordered bool
+	// PeriodicKeyframes is for a receiver that may never ask for one.
+	PeriodicKeyframes bool
+	Output            func(Packet)
+	// Failed reports that the child ended or could not start. Another starts soon.
 	Failed func(error)
+	// Changed, if set, is told the quality of the picture whenever that has changed.
+	Changed func(Quality)
 }
 
-// Stream converts one direction of one medium. Its methods never block, and are for one goroutine at a time.
+// Stream converts one direction of one medium. Its methods never block. Write is for one goroutine at a time.
 type Stream struct {
 	config    Config
 	assembler assembler
-	frames    chan frame
-	kbits     atomic.Int64
-	needsKey  atomic.Bool
+	queue     *frameQueue
+
+	limit atomic.Int64 // in bit/s
+	// keyframeWanted is the receiver's wish, and needsKeyframe the stream's own from the sender.
+	keyframeWanted, needsKeyframe atomic.Bool
 }
+
+// noLimit is the limit of a link that takes anything.
+const noLimit = math.MaxInt32
 
 // New makes a stream, which needs Run.
 func New(config Config) *Stream {
-	// The queue holds what arrives while the child starts, after the replay of a few seconds of video.
-	s := &Stream{config: config, assembler: assembler{codec: config.From}, frames: make(chan frame, 150)}
-	s.SetLimit(1 << 30)
+	s := &Stream{config: config, assembler: assembler{codec: config.From}, queue: newFrameQueue(isVideo(config.From))}
+	s.limit.Store(noLimit)
 	return s
 }
 
-// SetLimit sets the most bits per second that the receiver takes. A change needs a keyframe to take effect.
-func (s *Stream) SetLimit(bitrate int) {
-	if kbits := int64(rung(bitrate)); s.kbits.Swap(kbits) > kbits {
-		s.needsKey.Store(true)
-	}
-}
+// SetLimit sets the most bits per second of video that the receiver takes, which may be infinite. It holds at once, by
+// leaving pictures out, and the picture's size follows soon.
+func (s *Stream) SetLimit(bitrate float64) { s.limit.Store(int64(min(bitrate, noLimit))) }
 
-// Write takes the next packet, and reports whether the conversion is waiting for a keyframe.
+// RequestKeyframe makes the next picture a keyframe.
+func (s *Stream) RequestKeyframe() { s.keyframeWanted.Store(true) }
+
+// Write takes the next packet, and reports whether the conversion is waiting for a keyframe of the sender's.
 func (s *Stream) Write(p Packet) (needsKeyframe bool) {
 	for _, f := range s.assembler.add(p) {
-		select {
-		case s.frames <- f:
-		default:
-			s.needsKey.Store(true)
+		if !s.queue.put(f) {
+			s.needsKeyframe.Store(true)
 		}
 	}
-	return s.needsKey.Swap(false)
+	return s.needsKeyframe.Swap(false)
 }
 
 // Run converts until the context ends, and returns once the child has gone.
@@ -71,53 +80,26 @@ func (s *Stream) Run(ctx context.Context) {
 	// The kernel kills the child when the thread that started it ends, so that thread must live as long.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	const restAfterFailure = 300 * time.Millisecond
-	var (
-		running  *child
-		source   int64
-		failedAt time.Time
-	)
-	stop := func(failed bool, err error) {
-		if running != nil {
-			if ended := running.stop(); errors.Is(err, os.ErrDeadlineExceeded) {
-				err = fmt.Errorf("FFmpeg took no more input, and was stopped: %w", ended)
-			} else {
-				err = ended
-			}
-			running = nil
-		}
-		if failed && ctx.Err() == nil {
-			failedAt = time.Now()
-			s.config.Failed(err)
-		}
+	const firstRest, longestRest = 300 * time.Millisecond, 5 * time.Second
+	convert := s.convertSound
+	if isVideo(s.config.From) {
+		convert = (&videoConverter{stream: s}).runChild
 	}
-	defer stop(false, nil)
-	for {
-		var f frame
-		select {
-		case <-ctx.Done():
-			return
-		case f = <-s.frames:
-		}
-		source += int64(int32(f.timestamp - uint32(source)))
-		kbits := int(s.kbits.Load())
-		// FFmpeg would scale a new picture size to the old one, and cannot change its rate while it runs.
-		if running != nil && f.format != "" && (f.format != running.format || kbits != running.kbits) {
-			stop(false, nil)
-		}
-		if running == nil && (!f.key || time.Since(failedAt) < restAfterFailure) {
-			s.needsKey.Store(true)
+	for rest := firstRest; ctx.Err() == nil; {
+		started := time.Now()
+		err := convert(ctx)
+		if err == nil || ctx.Err() != nil {
 			continue
 		}
-		var err error
-		if running == nil {
-			running, err = startChild(ctx, s.config, f.format, kbits)
+		s.config.Failed(err)
+		if time.Since(started) > longestRest {
+			rest = firstRest
 		}
-		if err == nil {
-			err = running.write(f, source)
+		select {
+		case <-ctx.Done():
+		case <-time.After(rest):
 		}
-		if err != nil {
-			stop(true, err)
-		}
+		rest = min(2*rest, longestRest)
+		s.queue.dropOldSound()
 	}
 }

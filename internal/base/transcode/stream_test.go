@@ -63,10 +63,15 @@ func converted(t *testing.T, packets []Packet, from, to mapping.Codec) (out []Pa
 	for _, p := range packets {
 		s.Write(p)
 	}
-	for range len(packets) - 8 {
+	length := float64(packets[len(packets)-1].Timestamp-packets[0].Timestamp)/float64(from.ClockRate) - 0.15
+	for len(out) < 2 || float64(out[len(out)-1].Timestamp-out[0].Timestamp)/float64(to.ClockRate) < length {
 		out = append(out, arrived.Take(t, "a packet of "+to.Name, nil))
 	}
-	if ticks, want := out[len(out)-1].Timestamp-out[0].Timestamp, uint32(len(out)-1)*to.ClockRate/50; ticks < want*98/100 || ticks > want*102/100 {
+	milliseconds := uint32(20)
+	if to.Is("G723") {
+		milliseconds = 30
+	}
+	if ticks, want := out[len(out)-1].Timestamp-out[0].Timestamp, uint32(len(out)-1)*to.ClockRate*milliseconds/1000; ticks < want*98/100 || ticks > want*102/100 {
 		t.Errorf("%d packets of %s span %d ticks, not %d", len(out), to.Name, ticks, want)
 	}
 	return out
@@ -79,10 +84,33 @@ func TestToneKeepsItsPitchThroughEverySoundCodec(t *testing.T) {
 	for i := range uint32(100) {
 		packets = append(packets, Packet{Payload: bytes.Repeat(period, pitch/50), Timestamp: 160 * i})
 	}
-	chain := []mapping.Codec{PCMU, Opus, {Name: mapping.G722, ClockRate: 8000}, Opus, PCMA, Opus, PCMU}
-	for i, to := range chain[1:] {
-		packets = converted(t, packets, chain[i], to)
+	for _, known := range soundCodecs {
+		codec := mapping.Codec{Name: known.name, ClockRate: known.clockRate}
+		t.Run(codec.String(), func(t *testing.T) {
+			expectPitch(t, converted(t, converted(t, packets, PCMU, codec), codec, PCMU), pitch)
+		})
 	}
+}
+
+func TestWhatCanBeConverted(t *testing.T) {
+	for _, c := range []mapping.Codec{
+		{Name: "G729", ClockRate: 8000}, {Name: "speex", ClockRate: 44100}, {Name: "L16", ClockRate: 8000, Channels: 2}, VP8,
+	} {
+		if Possible(c, PCMU) || Possible(PCMU, c) {
+			t.Errorf("%s is said to be convertible", c)
+		}
+	}
+	speex := mapping.Codec{Name: "SPEEX", ClockRate: 8000}
+	defer encoders.Store(encoders.Load())
+	for want, found := range map[bool][]string{true: {"libopus", "libspeex"}, false: {"libopus"}} {
+		encoders.Store(&found)
+		if Possible(speex, Opus) != want {
+			t.Errorf("with the encoders %v, Speex being convertible is not %v", found, want)
+		}
+	}
+}
+
+func expectPitch(t *testing.T, packets []Packet, pitch float64) {
 	crossings, positive := 0.0, false
 	for _, p := range packets[len(packets)-25:] {
 		for _, sample := range p.Payload {

@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// timeline gives the child an even clock in milliseconds, from which pauses and jumps are cut, and finds the source's
+// timeline gives a child of sound an even clock in milliseconds, from which pauses and jumps are cut, and finds the source's
 // time again for what the child puts out. Source times are RTP timestamps without wrap-around.
 type timeline struct {
 	rate int64

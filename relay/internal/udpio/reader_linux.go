@@ -37,7 +37,8 @@ func (r *reader) read(s *socket) []Datagram {
 		return nil
 	}
 	n, _, errno := syscall.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&r.messages)), readBatch, 0, 0, 0)
-	if n == readBatch || errno != 0 && errno != unix.EAGAIN {
+	interrupted := errno != 0 && errno != unix.EAGAIN
+	if n == readBatch || interrupted {
 		_ = s.worker.watch(unix.EPOLL_CTL_MOD, int(s.fd), s.fd) // the next datagram would do the same
 	}
 	if errno != 0 {
@@ -46,7 +47,8 @@ func (r *reader) read(s *socket) []Datagram {
 	datagrams := r.datagrams[:0]
 	for i := range n {
 		m := &r.messages[i]
-		if m.header.Namelen = uint32(len(r.names[i])); m.header.Flags&unix.MSG_TRUNC == 0 {
+		m.header.Namelen = uint32(len(r.names[i]))
+		if m.header.Flags&unix.MSG_TRUNC == 0 {
 			datagrams = append(datagrams, Datagram{Data: r.buffers[i][:m.length], From: r.names[i].get()})
 		}
 	}

@@ -74,7 +74,8 @@ func (s *socket) Send(data []byte, size int, to netip.AddrPort) error {
 	}
 	var refused unix.Errno
 	if len(data) > size && !s.unsegmented.Load() {
-		switch refused = s.sendmsg(data, size, to); refused {
+		refused = s.sendmsg(data, size, to)
+		switch refused {
 		case 0:
 			return nil
 		case unix.EAGAIN, unix.ENOBUFS:

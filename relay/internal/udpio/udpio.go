@@ -71,7 +71,8 @@ func (b *Batch) Space() []byte { return b.buffer[b.used:b.used] }
 
 // Add queues the first n bytes that were written to Space.
 func (b *Batch) Add(n int, socket Socket, to netip.AddrPort) {
-	if b.count > 0 && (socket != b.socket || to != b.to || n > b.size || b.used+n > batchBytes) {
+	joins := socket == b.socket && to == b.to && n <= b.size && b.used+n <= batchBytes
+	if b.count > 0 && !joins {
 		datagram := b.buffer[b.used : b.used+n]
 		b.Flush()
 		copy(b.buffer[:], datagram)
@@ -79,7 +80,8 @@ func (b *Batch) Add(n int, socket Socket, to netip.AddrPort) {
 	if b.count == 0 {
 		b.socket, b.to, b.size = socket, to, n
 	}
-	b.used, b.count = b.used+n, b.count+1
+	b.used += n
+	b.count++
 	if n < b.size || b.count == maxSegments {
 		b.Flush()
 	}
@@ -90,5 +92,8 @@ func (b *Batch) Flush() {
 	if b.count > 0 && b.socket.Send(b.buffer[:b.used], b.size, b.to) != nil {
 		b.Failed += b.count
 	}
-	b.used, b.count, b.socket = 0, 0, nil
+	b.Discard()
 }
+
+// Discard drops what is queued.
+func (b *Batch) Discard() { b.used, b.count, b.socket = 0, 0, nil }
