@@ -30,8 +30,10 @@ type adaptation struct {
 	steppedDown bool
 	gauge       prometheus.Gauge // the one that counts this stream now, or nil
 
-	retryAt   instant // of a conversion that could not be had
-	sampledAt instant
+	retryAt instant // of a conversion that could not be had
+	// brokenUntil is when FFmpeg is tried again after it has kept failing.
+	brokenUntil instant
+	sampledAt   instant
 	// replayUntil is when a replay will have left the pacer, whose queue is long on purpose until then.
 	replayUntil instant
 }
@@ -150,7 +152,7 @@ func (a *adaptation) stepDown(o adapt.Observation) {
 		a.noteStepDown(o, "so it is converted")
 		return
 	}
-	a.retryAt = max(a.retryAt, now+retryInterval)
+	a.retryAt = now + retryInterval
 	if v.mode == keyframesOnly {
 		return
 	}
@@ -172,7 +174,7 @@ func (a *adaptation) convert(r *route) error {
 		return errors.New("the codec is changing")
 	case !transcode.Possible(from.codecOf(r), v.end.spec.Codec):
 		return fmt.Errorf("%s cannot be converted", v.end.spec.Codec.Name)
-	case s.now < a.retryAt:
+	case s.now < a.brokenUntil:
 		return errors.New("the last conversion has failed")
 	}
 	release, err := s.takeConversion(a.planConverts)
@@ -186,7 +188,7 @@ func (a *adaptation) convert(r *route) error {
 func (a *adaptation) conversionFailed() {
 	const rest = 30 * time.Second
 	v := a.out
-	a.retryAt = v.end.session.now + rest
+	a.brokenUntil = v.end.session.now + rest
 	v.enter(forwarding)
 	v.skipToKeyframe()
 	a.update()

@@ -54,6 +54,7 @@ func (v *videoOut) source() *videoIn { return v.end.origin.videoIn }
 func (v *videoOut) apply(mayConvert bool) {
 	e := v.end
 	v.repacker.SingleUnits = e.spec.Codec.PacketizationMode() == 0
+	v.repacker.RepeatsSets = e.spec.TransportCC != 0
 	v.adaptation.planConverts = mayConvert
 	v.link.apply()
 	if c := v.conversion; c != nil && !c.serves(e.origin.actionFor(c.from, mayConvert), e.spec.Codec) {

@@ -25,7 +25,7 @@ func (e *Estimator) REMB(now time.Duration, rate float64) {
 	falls := r.known && step*rate < r.rate
 	switch {
 	case climbs:
-		r.stuckSince = now
+		r.stuckSince = max(r.stuckSince, now)
 		r.binds = r.binds && now-r.climbingSince < longClimb
 	case falls && rate < wellBelow*e.reports.sendRate:
 		r.binds, r.climbingSince = true, now
@@ -42,7 +42,7 @@ func (r *rembState) tick(now time.Duration, sendRate float64) {
 	case !r.known || now-r.at > lifetime:
 		*r = rembState{}
 	case r.rate >= wellBelow*sendRate && sendRate > 0:
-		r.stuckSince = now
+		r.stuckSince = now + time.Second // If more is sent from now on, only the estimate after next has seen all of that.
 	case now-r.stuckSince > pause && !r.binds:
 		r.binds, r.climbingSince = true, now
 	}

@@ -1,6 +1,10 @@
 package repack
 
-import "jinglesip/relay/internal/packet"
+import (
+	"bytes"
+
+	"jinglesip/relay/internal/packet"
+)
 
 // An FU-A starts with an indicator, which has the unit's importance, and a header, which has its type (RFC 6184, 5.8).
 const (
@@ -14,8 +18,11 @@ func (r *Repacker) pushH264(p packet.Packet, sets *packet.ParameterSets) {
 		r.unit = r.unit[:0]
 	}
 	if r.picture.NeedsSets(p, sets) {
-		r.send(p.Header, sets.SPS, false)
-		r.send(p.Header, sets.PPS, false)
+		r.sendSets(p.Header, sets)
+	}
+	if r.RepeatsSets && p.Key && len(sets.PPS) > 0 && !bytes.Equal(sets.SPS, r.announced) {
+		r.announced = append(r.announced[:0], sets.SPS...)
+		r.sendSets(p.Header, sets)
 	}
 	tooLarge := len(p.Payload) > LargestPayload
 	switch kind := packet.NALType(p.Payload[0]); {
@@ -32,6 +39,11 @@ func (r *Repacker) pushH264(p packet.Packet, sets *packet.ParameterSets) {
 	default:
 		r.send(p.Header, p.Payload, true)
 	}
+}
+
+func (r *Repacker) sendSets(header packet.Header, sets *packet.ParameterSets) {
+	r.send(header, sets.SPS, false)
+	r.send(header, sets.PPS, false)
 }
 
 func (r *Repacker) sendUnit(header packet.Header, unit []byte, last bool) {

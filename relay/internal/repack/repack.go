@@ -14,6 +14,9 @@ const largestSingleUnit = 8000
 type Repacker struct {
 	// SingleUnits says that the receiver has H.264's packetization mode 0.
 	SingleUnits bool
+	// RepeatsSets says that parameter sets which are new to the receiver go twice. libwebrtc throws a keyframe away for
+	// good if it comes before them, so a resend would be too late.
+	RepeatsSets bool
 
 	emit func(packet.Packet)
 	// lost and fresh are owed to the next packet that is emitted.
@@ -25,6 +28,7 @@ type Repacker struct {
 	unchanged int
 
 	picture   packet.AccessUnit
+	announced []byte // the SPS that was last repeated
 	unit      []byte // the fragments that have been joined so far
 	oversized bool   // the present unit is passed on in fragments
 	piece     []byte // room for the payload that is being emitted
@@ -79,6 +83,7 @@ func (r *Repacker) Skip(p packet.Packet) {
 // Restart is for a keyframe that does not follow from the packets before it. Earlier losses no longer matter.
 func (r *Repacker) Restart() {
 	r.lost, r.unchanged = 0, 0
+	r.announced = r.announced[:0]
 	r.picture = packet.AccessUnit{}
 	r.unit, r.oversized = r.unit[:0], false
 }

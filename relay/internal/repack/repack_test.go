@@ -68,6 +68,19 @@ func TestLatePacketHasNoPlaceBehindOneThatWasCut(t *testing.T) {
 	}
 }
 
+func TestNewParameterSetsGoTwice(t *testing.T) {
+	var types []byte
+	r := New(func(p packet.Packet) { types = append(types, packet.NALType(p.Payload[0])) })
+	r.RepeatsSets = true
+	sets := &packet.ParameterSets{SPS: []byte{0x67, 1}, PPS: []byte{0x68, 1}}
+	for timestamp := range uint32(2) {
+		r.Push(packet.Packet{Header: packet.Header{Timestamp: timestamp, Key: true}, Payload: []byte{0x65, 0x88}}, packet.H264, sets)
+	}
+	if want := []byte{7, 8, 7, 8, 5, 7, 8, 5}; !bytes.Equal(types, want) {
+		t.Errorf("the units are %v, not %v", types, want)
+	}
+}
+
 func TestMarkerIsSetAtEachPicturesRealEnd(t *testing.T) {
 	// Each picture has an SPS, a slice in two fragments, and another slice.
 	payloads := [][]byte{{0x67, 1}, {0x7c, 0x85, 0x88}, {0x7c, 0x45, 1}, {0x65, 0x20}}
