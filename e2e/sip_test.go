@@ -227,7 +227,7 @@ func TestRefusals(t *testing.T) {
 			says                      string
 		}{
 			{"OPTIONS", aliceURI, "", "", 200, "Allow: INVITE"},
-			{"MESSAGE", aliceURI, "", "", 405, "Allow: INVITE"},
+			{"PUBLISH", aliceURI, "", "", 405, "Allow: INVITE"},
 			{"SUBSCRIBE", aliceURI, "", "", 405, ""},
 			{"REFER", aliceURI, "", "", 405, ""},
 			{"DANCE", aliceURI, "", "", 501, ""},

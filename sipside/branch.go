@@ -189,21 +189,11 @@ func (d *dialling) endedBy(b *branch, o outcome) Event {
 
 // redirects lists the targets of a 3xx that can be dialled, the most preferred first.
 func (d *dialling) redirects(response *syntax.Message, f transport.Flow) []mapping.Address {
-	s := d.leg.server
 	contacts := response.Addresses("Contact")
 	slices.SortStableFunc(contacts, func(a, b syntax.Address) int { return cmp.Compare(preference(b), preference(a)) })
 	var targets []mapping.Address
 	for _, contact := range contacts[:min(len(contacts), locate.MaxServers)] {
-		target := contact.URI.Address()
-		socket := contact.URI.Socket(f.Transport)
-		namesGateway := socket == s.announced(f) || contact.URI.Host() == s.config.Realm
-		namesTrunk := d.trunk != nil && (socket == f.Remote || target.Host == d.trunk.uri.HostPort())
-		if namesGateway {
-			target.Host = ""
-		} else if namesTrunk {
-			target.Host = d.trunk.Name
-		}
-		if checked, err := mapping.ParseAddress(target.String()); err == nil && checked == target {
+		if target, ok := d.leg.server.dialable(contact.URI, d.call.Peer, f); ok {
 			targets = append(targets, target)
 		}
 	}

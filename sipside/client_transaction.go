@@ -132,7 +132,7 @@ func (t *clientTransaction) start(request syntax.Request, via string) error {
 	}
 	t.request = message
 	key := clientKeyOf(t.request.Via.Branch(), request.Method)
-	connection := &wire{transport: s.transport, flow: t.flow}
+	connection := &wire{server: s, flow: t.flow}
 	t.request.SipgoRequest().SetTransport(strings.ToUpper(t.flow.Transport))
 	t.machine = sip.NewClientTx(key.branch, t.request.SipgoRequest(), connection, silent)
 	t.machine.OnTerminate(func(_ string, cause error) {
@@ -271,20 +271,20 @@ func companion(invite *syntax.Message, method sip.RequestMethod, to string) synt
 // sendOnce sends an ACK, which has no transaction. If it is lost, the peer repeats its response.
 func (s *Server) sendOnce(ack syntax.Request, f transport.Flow, via string) {
 	if message, err := ack.Message(via); err == nil {
-		_ = s.transport.Write(f, []byte(message.String()))
+		_ = s.write(f, message.SipgoRequest())
 	}
 }
 
 // wire is a flow as sipgo's transactions want it. They write to it from their own timers too.
 type wire struct {
-	transport *transport.Layer
-	flow      transport.Flow
+	server *Server
+	flow   transport.Flow
 	// failure is the last write's error, which sipgo passes on only as a part of a text of its own.
 	failure atomic.Pointer[error]
 }
 
 func (w *wire) WriteMsg(m sip.Message) error {
-	err := w.transport.Write(w.flow, []byte(m.String()))
+	err := w.server.write(w.flow, m)
 	w.failure.Store(&err)
 	return err
 }

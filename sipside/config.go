@@ -46,6 +46,9 @@ type Config struct {
 	Registered func(user string, all []Registration)
 	// Incoming takes a call from a phone or a trunk, and returns where its events go. Neither function may block.
 	Incoming func(*Leg, Invite) func(Event)
+	// Message, if set, takes a text from a phone or a trunk. It must not block. respond may be called from any goroutine,
+	// once and within 30 s.
+	Message func(m Message, respond func(status int, why string))
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer

@@ -1,15 +1,12 @@
 package sipside
 
 import (
-	"cmp"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 
 	"jinglesip/mapping"
-	"jinglesip/sipside/internal/auth"
 	"jinglesip/sipside/internal/syntax"
 	"jinglesip/sipside/internal/transport"
 )
@@ -27,6 +24,8 @@ type Call struct {
 	Offer mapping.Session
 	// Impatient gives a silent server up after a few seconds, since there is another way to try.
 	Impatient bool
+	// Replaces and ReferredBy are those of the Referred event that has led to the call, if one has.
+	Replaces, ReferredBy string
 }
 
 const (
@@ -43,23 +42,16 @@ type dialling struct {
 	trunk    *trunk // nil unless one is called
 	branches []*branch
 	forks    map[string]*fork // by To tag
+	heard    *fork            // the last to have sent a description, or nil
 	open     int              // destinations that have no final outcome yet
 	// refusal is the most telling one so far. Its status is zero before the first.
 	refusal Event
 }
 
-// destination is one contact, and the ways to it that are left.
-type destination struct {
-	uri    string
-	routes []string
-	flows  []transport.Flow
-	login  auth.Login
-	device netip.Addr // as in Event
-}
-
 // Dial places a call. notify must not block.
 func (s *Server) Dial(call Call, notify func(Event)) *Leg {
 	d := dialog{Peer: call.Peer, Caller: true, CallID: newToken(), LocalTag: newToken(), User: call.Caller, LocalSeq: firstSeq()}
+	d.Party = mapping.Address{User: call.Caller}
 	l := s.newLeg(d, phaseDialling)
 	l.notify = notify
 	l.inviteKey = inviteKey{d.CallID, d.LocalTag, call.Callee.User}
@@ -74,49 +66,26 @@ func (d *dialling) start() {
 	l.register()
 	s.invites[l.inviteKey] = l
 	d.trunk = s.trunkNamed(d.call.Peer.Trunk)
-	switch {
-	case d.call.Peer.Phone != "":
-		d.callPhone()
-	case d.trunk != nil:
-		if d.trunk.Register { // a provider knows the account by the Contact that it has registered
-			l.dialog.User = d.trunk.Username
-		}
-		to := destination{uri: d.trunk.uriFor(d.call.Callee.User), routes: d.trunk.routes(), login: d.trunk.login()}
-		d.trunk.findServers(d.callServers(to))
-	default:
-		to := destination{uri: "sip:" + mapping.EscapeUser(d.call.Callee.User) + "@" + d.call.Callee.Host}
-		s.resolveDialled(syntax.URIOf(to.uri), d.callServers(to))
+	if d.trunk != nil && d.trunk.Register { // a provider knows the account by the Contact that it has registered
+		l.dialog.User = d.trunk.Username
 	}
+	s.findDestinations(d.call.Peer, d.call.Callee, d.callAll)
 }
 
-func (d *dialling) callPhone() {
-	s := d.leg.server
-	bindings := s.registrar.live(d.call.Peer.Phone)
-	if len(bindings) == 0 {
-		d.leg.fail(sip.StatusTemporarilyUnavailable, fmt.Sprintf("the phone %s is not registered", d.call.Peer.Phone))
+func (d *dialling) callAll(destinations []destination, failure outcome) {
+	if !d.leg.isLive() {
 		return
 	}
-	d.open = len(bindings)
-	for _, b := range bindings {
-		d.try(destination{uri: b.Contact, routes: b.routes(), flows: s.registrar.flowsTo(b), login: s.loginFor(d.call.Peer), device: b.device})
+	if len(destinations) == 0 {
+		d.leg.fail(failure.status, failure.text)
+		return
 	}
-}
-
-// callServers returns the callback that calls a destination once its servers are known.
-func (d *dialling) callServers(to destination) resolved {
-	return func(flows []transport.Flow, err error) {
-		switch {
-		case !d.leg.isLive():
-		case err != nil:
-			d.leg.fail(sip.StatusServiceUnavailable, err.Error())
-		default:
-			to.flows = flows
-			if d.needsTCP(syntax.URIOf(to.uri)) {
-				to.flows = d.addTCPTrials(flows)
-			}
-			d.open = 1
-			d.try(to)
+	d.open = len(destinations)
+	for _, to := range destinations {
+		if d.call.Peer.Phone == "" && d.needsTCP(syntax.URIOf(to.uri)) {
+			to.flows = d.addTCPTrials(to.flows)
 		}
+		d.try(to)
 	}
 }
 
@@ -160,23 +129,7 @@ func (d *dialling) newDialog(to destination) dialog {
 	dialog.Flow = flow
 	dialog.UDPContact = flow.Trial
 	dialog.Device = to.device
-
-	gateway := d.leg.server.announced(flow).String()
-	calleeHost := gateway
-	if d.call.Peer.Phone == "" {
-		calleeHost = syntax.URIOf(to.uri).HostPort()
-	}
-	dialog.Remote = fmt.Sprintf("<sip:%s@%s>", mapping.EscapeUser(d.call.Callee.User), calleeHost)
-
-	caller := d.call.Caller
-	callerHost := gateway
-	if t := d.trunk; t != nil {
-		caller = cmp.Or(t.CallerID, t.Username, caller)
-		if t.Username != "" {
-			callerHost = t.uri.Domain()
-		}
-	}
-	dialog.Local = fmt.Sprintf("%s <sip:%s@%s>", syntax.Quote(d.call.DisplayName), mapping.EscapeUser(caller), callerHost)
+	dialog.Local, dialog.Remote = d.leg.server.fromAndTo(d.call, to.uri, flow)
 	return dialog
 }
 
@@ -186,6 +139,12 @@ func (d *dialling) newInvite(b *branch) syntax.Request {
 	invite := b.dialog.request(sip.INVITE).With(s.capabilities(&b.dialog, b.flow())...)
 	if d.trunk != nil {
 		invite = invite.With("P-Asserted-Identity: " + b.dialog.Local)
+	}
+	if d.call.Replaces != "" {
+		invite = invite.With("Replaces: "+d.call.Replaces, "Require: replaces")
+	}
+	if d.call.ReferredBy != "" {
+		invite = invite.With("Referred-By: " + d.call.ReferredBy)
 	}
 	if b.dialog.Interval > 0 { // a 422 has demanded it
 		invite = invite.With(b.dialog.sessionTimerHeaders()...).With(fmt.Sprint("Min-SE: ", b.dialog.Interval))

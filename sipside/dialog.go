@@ -24,6 +24,8 @@ type dialog struct {
 	Local     string `json:"local"` // the From of the gateway's requests, without its tag
 	Remote    string `json:"remote"`
 	User      string `json:"user"` // of the gateway's Contact
+	// Party is the XMPP party as the peer would dial it, which the Contact of a trunk's account does not show.
+	Party mapping.Address `json:"party,omitzero"`
 
 	Target string   `json:"target,omitempty"`
 	Routes []string `json:"routes,omitempty"`

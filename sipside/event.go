@@ -28,6 +28,10 @@ type Event struct {
 	Device netip.Addr
 	// AnsweredElsewhere comes with Ended when the caller gave up because another device took the call (RFC 3326).
 	AnsweredElsewhere bool
+	// Target comes with Referred. Its host is as in Redirects.
+	Target mapping.Address
+	// Replaces and ReferredBy may come with Referred. They belong in the Call to the target.
+	Replaces, ReferredBy string
 }
 
 // EventType says what has happened.
@@ -53,4 +57,9 @@ const (
 	KeyframeRequested
 	// Ended is the last event. Its status is 200 for a BYE, and 487 for a CANCEL.
 	Ended
+	// Referred says that the peer wants the call transferred. It asks for AcceptRefer or RefuseRefer.
+	Referred
+	// ReferEnded says how the transfer has ended that Refer asked for. Its status is 2xx if the target has answered, and
+	// 202 if the peer has agreed and says no more.
+	ReferEnded
 )

@@ -24,6 +24,8 @@ type exchange struct {
 	nextSeq func() uint32
 	// patience is how long the last server may stay silent. Zero gives it the whole of a transaction's time.
 	patience time.Duration
+	// once keeps a request that must not arrive twice from going to a second server after silence.
+	once bool
 	// done gets the first answer that is no server's failure, or else the most telling failure. Its flow is the one asked.
 	done func(outcome)
 
@@ -69,7 +71,7 @@ func (e *exchange) askNext() {
 	e.server.ask(q)
 
 	switch {
-	case len(e.untried) > 0:
+	case len(e.untried) > 0 && !e.once:
 		e.timer.Set(e.server.loop, serverPatience, e.askNext)
 	case e.patience > 0:
 		e.timer.Set(e.server.loop, e.patience, func() { e.finish(silence(flow)) })
@@ -80,7 +82,8 @@ func (e *exchange) askNext() {
 
 func (e *exchange) handleFinal(o outcome) {
 	e.open--
-	if !o.isServerFailure() {
+	mayHaveArrived := o.status != sip.StatusServiceUnavailable
+	if !o.isServerFailure() || (e.once && mayHaveArrived) {
 		e.finish(o)
 		return
 	}

@@ -75,6 +75,7 @@ func (d *dialling) progress(b *branch, o outcome) {
 	if answer != nil && !f.answeredReliably {
 		f.remote = answer
 		f.answeredReliably = reliable
+		d.heard = f
 	}
 	l.dialog.Source = f.dialog.Source
 	l.dialog.Device = f.dialog.Device

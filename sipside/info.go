@@ -14,7 +14,7 @@ import (
 // maxInfos bounds the keys that wait to be sent.
 const maxInfos = 128
 
-// SendTone sends a key by INFO.
+// SendTone sends a key by INFO, also to a callee that plays something before it answers.
 func (l *Leg) SendTone(tone mapping.Tone) {
 	text := fmt.Sprintf("Signal=%c\r\nDuration=%d\r\n", tone.Key, tone.Duration.Milliseconds())
 	l.do(func() { l.queueInfo(syntax.Body{Type: typeDTMFRelay, Text: text}) })
@@ -31,7 +31,7 @@ func (l *Leg) RequestKeyframe() {
 
 // queueInfo sends one INFO at a time, so that keys stay in order.
 func (l *Leg) queueInfo(body syntax.Body) {
-	if !l.isUp() {
+	if l.talkingDialog() == nil {
 		return
 	}
 	if len(l.infos) == maxInfos {
@@ -44,15 +44,28 @@ func (l *Leg) queueInfo(body syntax.Body) {
 	}
 }
 
+// talkingDialog is the dialog with the party that is heard: the call's, or before the answer that of the fork which has
+// last sent a description. It is nil if there is none.
+func (l *Leg) talkingDialog() *dialog {
+	switch {
+	case l.isUp():
+		return &l.dialog
+	case l.phase == phaseDialling && l.dialling.heard != nil:
+		return &l.dialling.heard.dialog
+	}
+	return nil
+}
+
 func (l *Leg) sendInfo() {
-	info := l.dialog.request(sip.INFO)
+	d := l.talkingDialog()
+	info := d.request(sip.INFO)
 	info.Body = l.infos[0]
-	l.server.askInDialog(&l.dialog, info, func(_ syntax.Request, o outcome) {
+	l.server.askInDialog(d, info, func(_ syntax.Request, o outcome) {
 		if !o.isSuccess() && info.Body.Type == typeDTMFRelay {
 			l.note("a key sent by INFO was refused: %s", o.text)
 		}
 		l.infos = l.infos[1:]
-		if len(l.infos) > 0 && l.isLive() {
+		if len(l.infos) > 0 && l.talkingDialog() != nil {
 			l.sendInfo()
 		}
 	})

@@ -2,8 +2,6 @@ package sipside
 
 import (
 	"cmp"
-	"fmt"
-	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
@@ -11,9 +9,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
-	"jinglesip/sipside/internal/syntax"
 	"jinglesip/sipside/internal/transport"
 )
 
@@ -33,6 +29,9 @@ type Invite struct {
 	Account string
 	// Device is as in Event.
 	Device netip.Addr
+	// Replaces is the leg whose place this call is to take (RFC 3891), or nil. Whether the peer has the right to that is
+	// not checked. The leg is up, or is one that was dialled and rings.
+	Replaces *Leg
 }
 
 // inviteKey is the same for the copies of an INVITE that reach one user by several ways.
@@ -53,13 +52,21 @@ func (s *Server) handleInvite(r *incoming) {
 	invite := s.readInvite(r, peer)
 	key := inviteKey{r.CallID, r.From.Tag(), invite.Callee.User}
 	if status, why := s.checkInvite(r, key); status != 0 {
-		r.refuse(status, why)
+		s.turnAway(r, peer.Phone, status, why)
 		return
 	}
-	invite.Offer, ok = r.readOffer()
-	if !ok {
+	replaced, status, why := s.replacedBy(r)
+	if status != 0 {
+		s.turnAway(r, peer.Phone, status, why)
 		return
 	}
+	invite.Replaces = replaced
+	offer, err := r.readOffer()
+	if err != nil {
+		s.noteRefusal(r, peer.Phone, err.Error())
+		return
+	}
+	invite.Offer = offer
 
 	l := s.newLeg(s.incomingDialog(r, invite), phaseAlerting)
 	l.negotiation.oweAnswer(r, invite.Offer)
@@ -111,23 +118,30 @@ func assertedCaller(r *incoming) (user, name string) {
 	return user, caller.Name
 }
 
-// checkInvite returns the status that refuses an INVITE, or zero.
-func (s *Server) checkInvite(r *incoming, key inviteKey) (status int, why string) {
+// checkTarget returns the status that refuses a request which may not be passed on to XMPP, or zero.
+func (s *Server) checkTarget(r *incoming) (status int, why string) {
 	hopsLeft, hasMaxForwards := r.Number("Max-Forwards")
 	takesSIPS := s.config.AllowSIPS && r.from.Transport == transport.TLS
 	switch {
 	case r.URI.Scheme() == "sips" && !takesSIPS:
 		return statusUnsupportedScheme, "sips: calls need TLS, and are not passed to XMPP unless sip.allow_sips is set"
 	case !r.URI.IsSIP() && r.URI.Scheme() != "tel":
-		return statusUnsupportedScheme, ""
+		return statusUnsupportedScheme, "the URI is not sip:, sips: or tel:"
 	case hasMaxForwards && hopsLeft == 0:
-		return sip.StatusTooManyHops, ""
-	case s.invites[key] != nil: // the gateway's own call has come back, or a proxy has forked one to it twice
-		return sip.StatusLoopDetected, ""
+		return sip.StatusTooManyHops, "Max-Forwards is 0"
+	}
+	return 0, ""
+}
+
+// checkInvite returns the status that refuses an INVITE, or zero.
+func (s *Server) checkInvite(r *incoming, key inviteKey) (status int, why string) {
+	switch {
+	case s.invites[key] != nil:
+		return sip.StatusLoopDetected, "the gateway's own call has come back, or a proxy has sent it one call twice"
 	case r.Value("Contact") == "":
 		return sip.StatusBadRequest, "the INVITE has no Contact"
 	}
-	return 0, ""
+	return s.checkTarget(r)
 }
 
 func (s *Server) incomingDialog(r *incoming, invite Invite) dialog {
@@ -140,6 +154,7 @@ func (s *Server) incomingDialog(r *incoming, invite Invite) dialog {
 		Local:     "<" + r.To.URIText + ">",
 		Remote:    "<" + r.From.URIText + ">",
 		User:      cmp.Or(invite.Account, invite.Callee.User),
+		Party:     invite.Callee,
 		// The source stands in for a Contact that cannot be read.
 		Target:     "sip:" + netip.AddrPortFrom(back.Remote.Addr().WithZone(""), back.Remote.Port()).String(),
 		Routes:     recordedRoutes(r.Message),
@@ -186,47 +201,4 @@ func (l *Leg) handleCancel(cancel *incoming) {
 func (l *Leg) endRinging(ended Event) {
 	l.emit(ended)
 	l.end(sip.StatusRequestTerminated, "")
-}
-
-// ringing is the 180 to a peer's first INVITE. One that is sent reliably is repeated until its PRACK (RFC 3262).
-type ringing struct {
-	sent     bool
-	rseq     int // zero unless it is reliable
-	repeater mailbox.Timer
-}
-
-// Ring tells the caller that the callee is being alerted.
-func (l *Leg) Ring() { l.do(l.ring) }
-
-func (l *Leg) ring() {
-	if l.phase != phaseAlerting || l.negotiation.state != answerOwed || l.ringing.sent {
-		return
-	}
-	l.ringing.sent = true
-	r := l.negotiation.request
-	headers := l.server.capabilities(&l.dialog, r.from)
-	if !r.HasToken("Require", "100rel") {
-		r.reply(sip.StatusRinging, headers...)
-		return
-	}
-	if l.negotiation.offer == nil { // a reliable response would have to hold an offer, which is not known yet
-		return
-	}
-	l.ringing.rseq = 1 + rand.N(1<<30)
-	response := r.reply(sip.StatusRinging, append(headers, "Require: 100rel", fmt.Sprint("RSeq: ", l.ringing.rseq))...)
-	r.repeat(response, &l.ringing.repeater, func() { l.fail(sip.StatusInternalServerError, "the caller sent no PRACK") })
-}
-
-func (l *Leg) handlePrack(r *incoming) {
-	var rseq int
-	if rack := strings.Fields(r.Value("RAck")); len(rack) > 0 {
-		rseq, _ = syntax.Number(rack[0])
-	}
-	if rseq == 0 || rseq != l.ringing.rseq {
-		r.reply(sip.StatusCallTransactionDoesNotExists)
-		return
-	}
-	l.ringing.repeater.Stop()
-	l.note("PRACK")
-	r.reply(sip.StatusOK)
 }

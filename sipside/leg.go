@@ -2,6 +2,7 @@ package sipside
 
 import (
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -15,7 +16,7 @@ import (
 //
 //	Dial:   dialling -----------------> confirmed -> ended
 //	INVITE: alerting -> answered -----> confirmed -> ended
-//	                    answered -> closing -------> ended
+//	        answered or confirmed ----> closing ---> ended
 //	Resume: interrupted or confirmed --------------> ended
 //
 // A leg may end from any phase, and be detached from any before closing.
@@ -32,7 +33,8 @@ const (
 	phaseAnswered
 	// phaseConfirmed means that the call is up.
 	phaseConfirmed
-	// phaseClosing means that the call has ended, but that its BYE must wait for that ACK (RFC 3261, section 15).
+	// phaseClosing means that the call has ended, but that its BYE must wait: for that ACK (RFC 3261, section 15), or
+	// until the peer has heard how its transfer went.
 	phaseClosing
 	// phaseDetached means that another process is to go on with the call, to which the peer repeats its requests.
 	phaseDetached
@@ -41,7 +43,7 @@ const (
 )
 
 // Leg is the SIP side of one call. Its methods are safe for concurrent use, return at once, and do nothing once it has
-// ended. Only Dialog and Detach wait, for the server's goroutine.
+// ended. Only Dialog, Detach and Announced wait, for the server's goroutine.
 type Leg struct {
 	server      *Server
 	notify      func(Event)
@@ -62,6 +64,10 @@ type Leg struct {
 	probing      bool
 	cutOffAt     time.Time // when the gateway first found no connection to the peer
 	byeHeaders   []string
+
+	transfer *transfer // the peer's REFER that is under way, or nil
+	referral *referral // likewise the gateway's
+	tap      *tap
 }
 
 func (s *Server) newLeg(d dialog, initial phase) *Leg {
@@ -69,7 +75,7 @@ func (s *Server) newLeg(d dialog, initial phase) *Leg {
 		requestsPerSecond = 20
 		requestsAtOnce    = 200
 	)
-	return &Leg{server: s, phase: initial, dialog: d, requests: rate.NewLimiter(requestsPerSecond, requestsAtOnce)}
+	return &Leg{server: s, phase: initial, dialog: d, tap: &tap{}, requests: rate.NewLimiter(requestsPerSecond, requestsAtOnce)}
 }
 
 // isLive reports whether the call goes on for the leg's user.
@@ -81,6 +87,7 @@ func (l *Leg) isUp() bool { return l.phase == phaseAnswered || l.phase == phaseC
 // register lets requests find the leg.
 func (l *Leg) register() {
 	l.server.legs[l.dialog.LocalTag] = l
+	l.openTap()
 	l.server.metrics.dialogs.Set(float64(len(l.server.legs)))
 }
 
@@ -108,6 +115,9 @@ func (l *Leg) do(step func()) {
 func (l *Leg) emit(e Event) {
 	if !l.isLive() {
 		return
+	}
+	if e.Type == Ended {
+		l.abandonReferral()
 	}
 	e.Source = l.dialog.Source
 	e.Device = l.dialog.Device
@@ -139,6 +149,9 @@ func (l *Leg) end(status int, why string) {
 	if why != "" && l.isLive() {
 		l.byeHeaders = []string{fmt.Sprintf("Reason: SIP;cause=%d;text=%s", status, syntax.Quote(why))}
 	}
+	if l.isLive() {
+		l.abortTransfer()
+	}
 	switch l.phase {
 	case phaseDialling:
 		l.negotiation.refuse(status, why) // an early UPDATE may be open
@@ -159,6 +172,10 @@ func (l *Leg) end(status int, why string) {
 		l.sendBye(&l.dialog)
 	case phaseConfirmed:
 		l.negotiation.refuse(sip.StatusRequestTerminated, "")
+		if l.isReportingTransfer() {
+			l.phase = phaseClosing
+			return
+		}
 		l.sendBye(&l.dialog)
 	case phaseDetached, phaseEnded:
 		return
@@ -179,13 +196,20 @@ func (l *Leg) retire(final phase) {
 	l.ringing.repeater.Stop()
 	l.negotiation.repeater.Stop()
 	l.releaseInviteKey()
+	l.closeTap()
+	if l.referral != nil {
+		l.referral.deadline.Stop()
+	}
 }
 
 // forget drops the leg without a word to the peer.
 func (l *Leg) forget() {
 	s := l.server
 	l.retire(phaseEnded)
-	delete(s.legs, l.dialog.LocalTag)
+	tag := l.dialog.LocalTag
+	delete(s.legs, tag)
+	s.endedDialogs[tag] = l.dialog.CallID
+	s.later(func() { delete(s.endedDialogs, tag) })
 	s.metrics.dialogs.Set(float64(len(s.legs)))
 	s.checkIdle()
 }
@@ -195,6 +219,17 @@ func (l *Leg) releaseInviteKey() {
 	if l.server.invites[l.inviteKey] == l {
 		delete(l.server.invites, l.inviteKey)
 	}
+}
+
+// Announced is the gateway's address in the Contact that the peer was told. It is invalid before a dialled call has
+// been answered. It waits for the server's goroutine.
+func (l *Leg) Announced() (address netip.AddrPort) {
+	l.server.loop.Wait(func() {
+		if flow := l.dialog.nextHop(); flow.Remote.IsValid() {
+			address = l.server.announced(flow)
+		}
+	})
+	return address
 }
 
 // Probe asks whether the peer still has the call, and ends it if not.

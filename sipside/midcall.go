@@ -32,6 +32,14 @@ func (l *Leg) handleRequest(r *incoming) {
 		l.handleInfo(r)
 	case sip.PRACK:
 		l.handlePrack(r)
+	case sip.REFER:
+		l.handleRefer(r)
+	case sip.NOTIFY:
+		l.handleNotify(r)
+	case sip.SUBSCRIBE:
+		l.handleSubscribe(r)
+	case sip.MESSAGE:
+		l.handleMessage(r)
 	default:
 		r.replyToOther()
 	}

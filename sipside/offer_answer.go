@@ -63,9 +63,8 @@ func (n *negotiation) refuse(status int, why string) {
 	}
 }
 
-// readOffer returns the description of an INVITE or an UPDATE, if it has one. It refuses a request whose body cannot be
-// read, or whose session timer is too short.
-func (r *incoming) readOffer() (offer *mapping.Session, ok bool) {
+// readOffer returns the description of an INVITE or an UPDATE, if it has one. With an error it has refused the request.
+func (r *incoming) readOffer() (*mapping.Session, error) {
 	offer, err := sdpOf(r.Message)
 	switch {
 	case errors.Is(err, errNotSDP):
@@ -74,18 +73,17 @@ func (r *incoming) readOffer() (offer *mapping.Session, ok bool) {
 		r.refuse(sip.StatusNotAcceptableHere, err.Error())
 	case r.intervalIsTooSmall():
 		r.reply(statusIntervalTooSmall, fmt.Sprint("Min-SE: ", minSessionInterval))
-	default:
-		return offer, true
+		return nil, fmt.Errorf("the session timer is below %d s", minSessionInterval)
 	}
-	return nil, false
+	return offer, err
 }
 
 // handleOffer takes a re-INVITE or an UPDATE (RFC 3261, section 14.2, and RFC 3311).
 func (l *Leg) handleOffer(r *incoming) {
 	const longestRetryAfter = 10 // seconds
 	s := l.server
-	offer, ok := r.readOffer()
-	if !ok {
+	offer, err := r.readOffer()
+	if err != nil {
 		return
 	}
 	if l.negotiation.state == ackDue {
@@ -136,6 +134,10 @@ func (l *Leg) answer(session mapping.Session) {
 	s := l.server
 	n := &l.negotiation
 	if n.state != answerOwed {
+		return
+	}
+	if l.ringing.holdsAnswerBack() {
+		l.ringing.afterPrack(func() { l.answer(session) })
 		return
 	}
 	r := n.request

@@ -81,13 +81,14 @@ func (s *Server) authenticate(r *incoming) (user string, ok bool) {
 	given := s.credentials(r)
 	if given == nil || !s.nonces.Fresh(given.Nonce, source) {
 		s.challenge(r, given != nil)
+		s.noteStranger(r, given != nil)
 		return "", false
 	}
 	phone, digestUser := s.phones.loggingInAs(given.Username)
 	guesser := s.guesserAt(source, digestUser)
 	if s.sources.blocked(guesser) {
 		s.metrics.refuse(refusedBlocked)
-		r.refuse(sip.StatusForbidden, "too many failed logins from this address")
+		s.turnAway(r, phone.User, sip.StatusForbidden, "too many failed logins from this address")
 		return "", false
 	}
 	if !given.Prove(phone.Password) || phone.User == "" {
@@ -95,6 +96,7 @@ func (s *Server) authenticate(r *incoming) (user string, ok bool) {
 		s.metrics.failedLogins.Inc()
 		// fail2ban matches this line. The name is left out unless it is a phone's, since people type passwords there.
 		s.log.Warn("SIP login failed", "source", source, "phone", phone.User)
+		s.noteFailedLogin(r, phone)
 		r.reply(sip.StatusForbidden)
 		return "", false
 	}

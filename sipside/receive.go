@@ -30,24 +30,29 @@ func (s *Server) receive(data []byte, from transport.Flow) {
 		}
 	}()
 	message, err := syntax.Parse(data)
+	arrived := receivedOn(from, message, data)
 	if err != nil {
-		s.receiveUnreadable(message, err, data, from)
+		s.receiveUnreadable(message, err, arrived)
 		return
 	}
 	if len(message.Faults) > 0 {
 		s.logFault(slog.LevelInfo, "a part of a SIP message is ignored", from, strings.Join(message.Faults, "; "))
 	}
 	if message.IsRequest() {
-		s.offerToLoop(from, func() { s.handleRequest(&incoming{Message: message, server: s, from: from}) })
+		s.offerToLoop(arrived, func() { s.handleRequest(&incoming{Message: message, server: s, from: from}) })
 	} else {
-		s.offerToLoop(from, func() { s.handleResponse(message, from) })
+		s.offerToLoop(arrived, func() { s.handleResponse(message, from) })
 	}
 }
 
-func (s *Server) offerToLoop(from transport.Flow, handle func()) {
-	if !s.loop.Offer(handle, maxWaiting) {
+func (s *Server) offerToLoop(arrived transmission, handle func()) {
+	traceAndHandle := func() {
+		s.trace(arrived)
+		handle()
+	}
+	if !s.loop.Offer(traceAndHandle, maxWaiting) {
 		s.metrics.refuse(refusedOverload)
-		s.logFault(slog.LevelWarn, "a SIP message is dropped", from, "too many messages wait to be handled")
+		s.logFault(slog.LevelWarn, "a SIP message is dropped", arrived.flow, "too many messages wait to be handled")
 	}
 }
 
@@ -55,30 +60,31 @@ func (s *Server) offerToLoop(from transport.Flow, handle func()) {
 var ownBranch = regexp.MustCompile(sip.RFC3261BranchMagicCookie + tokenPattern)
 
 // receiveUnreadable tells the operator of a message that cannot work, and the sender or the call where that is possible.
-func (s *Server) receiveUnreadable(partial *syntax.Message, cause error, data []byte, from transport.Flow) {
+func (s *Server) receiveUnreadable(partial *syntax.Message, cause error, arrived transmission) {
 	s.metrics.refuse(refusedMalformed)
 	level := slog.LevelWarn
 	if errors.Is(cause, syntax.ErrNotSIP) {
 		level = slog.LevelDebug
 	}
-	s.logFault(level, "a SIP message is dropped", from, cause.Error())
+	s.logFault(level, "a SIP message is dropped", arrived.flow, cause.Error())
 
 	if partial.IsRequest() && partial.Method != "" {
-		s.refuseUnreadable(&incoming{Message: partial, server: s, from: from}, cause)
-	} else if branch := string(ownBranch.Find(data)); branch != "" {
-		s.offerToLoop(from, func() { s.handleUnreadableResponse(partial, branch, cause) })
+		r := &incoming{Message: partial, server: s, from: arrived.flow}
+		s.offerToLoop(arrived, func() { s.refuseUnreadable(r, cause) })
+	} else if branch := ownBranch.FindString(arrived.text); branch != "" {
+		s.offerToLoop(arrived, func() { s.handleUnreadableResponse(partial, branch, cause) })
 	}
 }
 
 func (s *Server) refuseUnreadable(r *incoming, cause error) {
-	if r.Value("Via") == "" || r.Method == sip.ACK {
+	canBeAnswered := r.Value("Via") != "" && r.Method != sip.ACK
+	if !canBeAnswered || !s.admit(r) {
 		return
 	}
-	s.offerToLoop(r.from, func() {
-		if s.admit(r) {
-			r.refuse(sip.StatusBadRequest, cause.Error())
-		}
-	})
+	r.refuse(sip.StatusBadRequest, cause.Error())
+	if r.Method == sip.INVITE || r.Method == sip.REGISTER {
+		s.noteRefusal(r, "", cause.Error())
+	}
 }
 
 // logFault may be called from any goroutine.

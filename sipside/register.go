@@ -29,19 +29,20 @@ func (r *registrar) handleRegister(request *incoming) {
 		return
 	}
 	if !strings.EqualFold(request.To.URI.Address().User, user) {
-		request.refuse(sip.StatusForbidden, "the To header must name the user that logs in")
+		s.turnAway(request, user, sip.StatusForbidden, "the To header must name the user that logs in")
 		return
 	}
 	before := r.live(user)
 	after, err := r.apply(request, user, before)
 	if err != nil {
-		request.refuse(sip.StatusBadRequest, err.Error())
+		s.turnAway(request, user, sip.StatusBadRequest, err.Error())
 		return
 	}
 	if len(after) != len(before) {
 		s.log.Info("a phone's registrations have changed", "phone", user, "contacts", len(after), "source", request.from)
 	}
 	r.set(user, after)
+	s.refusals.forgive(user)
 
 	var headers []string
 	for _, b := range after {
@@ -113,6 +114,7 @@ func (r *registrar) newBinding(request *incoming, user string, contact syntax.Ad
 			Expires:   time.Now().Add(lifetime),
 		},
 		device: r.server.deviceOf(request),
+		domain: fmt.Sprintf("%.255s", request.To.URI.Host()),
 	}
 	var path []string
 	for _, route := range request.List("Path") {

@@ -40,6 +40,8 @@ type binding struct {
 	instance string
 	// device is as in Event.
 	device netip.Addr
+	// domain is the phone's name for the gateway.
+	domain string
 }
 
 func registrationsOf(bindings []binding) []Registration {

@@ -7,8 +7,9 @@ import (
 )
 
 const (
-	allow     = "Allow: INVITE, ACK, CANCEL, BYE, OPTIONS, INFO, UPDATE, PRACK, REGISTER"
-	supported = "Supported: 100rel, timer"
+	// These lists have no spaces, since an INVITE with video barely fits a datagram.
+	allow     = "Allow: INVITE,ACK,CANCEL,BYE,OPTIONS,INFO,UPDATE,PRACK,REFER,NOTIFY,MESSAGE,SUBSCRIBE,REGISTER"
+	supported = "Supported: 100rel,timer,replaces"
 )
 
 // handleRequest gives a request to its transaction or its dialog, or else treats it as a new one.
@@ -44,6 +45,8 @@ func (s *Server) handleNewRequest(r *incoming) {
 		s.handleInvite(r)
 	case r.Method == sip.REGISTER:
 		s.registrar.handleRegister(r)
+	case r.Method == sip.MESSAGE && s.config.Message != nil:
+		s.handleMessage(r)
 	case r.Method == sip.OPTIONS && s.draining:
 		r.reply(sip.StatusServiceUnavailable)
 	default:
@@ -84,7 +87,7 @@ func (r *incoming) refuseExtensions() bool {
 
 func supports(method sip.RequestMethod, option string) bool {
 	switch option {
-	case "100rel", "timer":
+	case "100rel", "timer", "replaces", "norefersub":
 		return true
 	case "path":
 		return method == sip.REGISTER
@@ -97,9 +100,9 @@ func (r *incoming) replyToOther() {
 	switch r.Method {
 	case sip.OPTIONS:
 		r.reply(sip.StatusOK, allow, supported, "Accept: "+typeSDP)
-	case sip.BYE, sip.INFO, sip.UPDATE, sip.PRACK:
+	case sip.BYE, sip.INFO, sip.UPDATE, sip.PRACK, sip.NOTIFY:
 		r.reply(sip.StatusCallTransactionDoesNotExists)
-	case sip.SUBSCRIBE, sip.NOTIFY, sip.REFER, sip.MESSAGE, sip.PUBLISH, sip.REGISTER:
+	case sip.SUBSCRIBE, sip.REFER, sip.MESSAGE, sip.PUBLISH, sip.REGISTER:
 		r.reply(sip.StatusMethodNotAllowed, allow)
 	default:
 		r.reply(sip.StatusNotImplemented, allow)

@@ -53,8 +53,13 @@ type Server struct {
 	sources   sources
 	sweeper   mailbox.Timer
 	draining  bool
-	locating  int             // look-ups for which a dialog's requests wait
-	flushes   []chan struct{} // closed when the server is idle
+	locating  int // look-ups for which a dialog's requests wait
+	// endedDialogs and seenMessages keep what has happened within the last transactionTimeout.
+	endedDialogs map[string]string // the Call-ID, by local tag
+	seenMessages map[messageKey]bool
+	tracer       tracer
+	refusals     refusalLog
+	flushes      []chan struct{} // closed when the server is idle
 }
 
 // Listen binds the listeners. Messages wait in the sockets until Serve.
@@ -75,6 +80,11 @@ func listen(config Config, network transport.Network, lookup lookupFunc) (*Serve
 		invites:  map[inviteKey]*Leg{},
 		nonces:   auth.NewNonces(),
 		sources:  newSources(config.Limits),
+
+		endedDialogs: map[string]string{},
+		seenMessages: map[messageKey]bool{},
+		tracer:       tracer{taps: map[string][]*tap{}},
+		refusals:     refusalLog{lastOfPhone: map[string]Refusal{}},
 	}
 	s.loop = mailbox.Start(s.logPanic)
 	if err := s.bind(network); err != nil {
@@ -134,8 +144,12 @@ func (s *Server) setPeers(peers Peers) {
 	s.transport.SetPolicy(policy)
 	s.phones = newPhoneBook(peers.Phones)
 	s.registrar.dropUnknownPhones()
+	s.refusals.dropUnknownPhones(s.phones)
 	s.setTrunks(peers.Trunks)
 }
+
+// later runs a step on the loop once the last messages of a transaction are over.
+func (s *Server) later(step func()) { new(mailbox.Timer).Set(s.loop, transactionTimeout, step) }
 
 // SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
 func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }

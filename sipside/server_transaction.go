@@ -92,7 +92,7 @@ func (r *incoming) remember() bool {
 	key := r.key()
 	r.tx = &serverTransaction{request: r}
 	r.SipgoRequest().SetTransport(strings.ToUpper(r.from.Transport))
-	r.tx.machine = sip.NewServerTx(key.branch, r.SipgoRequest(), &wire{transport: s.transport, flow: r.replyFlow()}, silent)
+	r.tx.machine = sip.NewServerTx(key.branch, r.SipgoRequest(), &wire{server: s, flow: r.replyFlow()}, silent)
 	r.tx.machine.OnTerminate(func(string, error) {
 		s.loop.Post(func() { delete(s.servers, key) })
 	})
@@ -130,5 +130,5 @@ func (r *incoming) replyWith(status int, body syntax.Body, headers ...string) *s
 
 // write sends a response past the transaction, if there is one.
 func (r *incoming) write(response *sip.Response) {
-	_ = r.server.transport.Write(r.replyFlow(), []byte(response.String())) // a peer that cannot be answered times out
+	_ = r.server.write(r.replyFlow(), response) // a peer that cannot be answered times out
 }

@@ -23,6 +23,17 @@ func (a Address) Tag() string { return a.Params["tag"] }
 // IsWildcard reports whether the address is the "*" by which a REGISTER names every contact.
 func (a Address) IsWildcard() bool { return a.URIText == "*" }
 
+// URIHeader returns a header that the URI carries after a question mark, as Refer-To carries Replaces, or "".
+func (a Address) URIHeader(name string) string {
+	// The user part may hold a question mark, and a careless sender leaves the "@" in a header unescaped.
+	for part := range strings.FieldsFuncSeq(a.URIText, func(r rune) bool { return r == '?' || r == '&' }) {
+		if key, value, found := strings.Cut(part, "="); found && strings.EqualFold(key, name) {
+			return mapping.Printable(mapping.UnescapeUser(value))
+		}
+	}
+	return ""
+}
+
 // ParseAddress reads as much of an address as it can. A fault in one part costs only that part.
 func ParseAddress(text string) Address {
 	var name, uri, params string

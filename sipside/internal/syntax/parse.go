@@ -66,6 +66,18 @@ func cutHead(data []byte) (head string, body []byte) {
 	return string(data), nil
 }
 
+// CutHeaders reads a block of headers that has no start line, as bodies have them. The names are in lower case.
+func CutHeaders(data []byte) (headers map[string]string, rest []byte) {
+	head, rest := cutHead(data)
+	headers = map[string]string{}
+	for _, line := range unfold("no start line\n" + head)[1:] {
+		if name, value, ok := cutHeader(line); ok {
+			headers[strings.ToLower(name)] = value
+		}
+	}
+	return headers, rest
+}
+
 // unfold returns the start line, and then a line for each header.
 func unfold(head string) []string {
 	var folded [][]string

@@ -1,6 +1,7 @@
 package syntax
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -61,7 +62,7 @@ type Response struct {
 
 // To completes the response for a request that came from source. What it copies from the request keeps its form.
 func (r Response) To(request *Message, source netip.AddrPort) *sip.Response {
-	response := sip.NewResponse(r.Status, phrases[r.Status])
+	response := sip.NewResponse(r.Status, phrase(r.Status))
 	for i, via := range request.Values("Via") {
 		if i == 0 {
 			via = stampVia(via, source)
@@ -90,6 +91,15 @@ func (r Response) To(request *Message, source netip.AddrPort) *sip.Response {
 	return response
 }
 
+// Identify returns the Call-ID and the CSeq's method of a message that this package has written.
+func Identify(m sip.Message) (callID string, method sip.RequestMethod) {
+	view := Message{text: m}
+	if words := strings.Fields(view.Value("CSeq")); len(words) == 2 {
+		method = sip.RequestMethod(words[1])
+	}
+	return view.Value("Call-ID"), method
+}
+
 // appendLines adds headers. No text in one can break its line.
 func appendLines(m sip.Message, lines ...string) {
 	for _, line := range lines {
@@ -105,18 +115,30 @@ func setBody(m sip.Message, body Body) {
 	m.SetBody([]byte(body.Text))
 }
 
+// StatusLine is the first line of a response.
+func StatusLine(status int) string {
+	return fmt.Sprintf("%s %d %s", version, status, phrase(status))
+}
+
+// phrase gives a status that it does not know the words of its class.
+func phrase(status int) string {
+	return cmp.Or(phrases[status], phrases[status/100*100])
+}
+
 var phrases = map[int]string{
 	100: "Trying",
 	180: "Ringing",
 	183: "Session Progress",
 	200: "OK",
 	202: "Accepted",
+	300: "Multiple Choices",
 	400: "Bad Request",
 	401: "Unauthorized",
 	403: "Forbidden",
 	404: "Not Found",
 	405: "Method Not Allowed",
 	408: "Request Timeout",
+	413: "Request Entity Too Large",
 	415: "Unsupported Media Type",
 	416: "Unsupported URI Scheme",
 	420: "Bad Extension",
@@ -128,9 +150,13 @@ var phrases = map[int]string{
 	486: "Busy Here",
 	487: "Request Terminated",
 	488: "Not Acceptable Here",
+	489: "Bad Event",
 	491: "Request Pending",
 	500: "Server Internal Error",
 	501: "Not Implemented",
+	502: "Bad Gateway",
 	503: "Service Unavailable",
+	504: "Server Time-out",
+	600: "Busy Everywhere",
 	603: "Decline",
 }
