@@ -1,6 +1,10 @@
 package call
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+	"time"
+)
 
 // quota is one of the limits that a call counts against.
 type quota struct {
@@ -70,6 +74,9 @@ func (m *Manager) remove(c *call) {
 	if m.byParties[c.parties()] == c {
 		delete(m.byParties, c.parties())
 	}
+	if c.sip != nil {
+		delete(m.byLeg, c.sip.SIPLeg)
+	}
 	for _, key := range c.quotas {
 		m.byCaller[key]--
 		if m.byCaller[key] == 0 {
@@ -82,4 +89,46 @@ func (m *Manager) remove(c *call) {
 		}
 		m.idle = nil
 	}
+}
+
+// moveLeg notes a call's present SIP leg, in the place of the one before it, which may be nil.
+func (m *Manager) moveLeg(c *call, before, now *sipLeg) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if before != nil {
+		delete(m.byLeg, before.SIPLeg)
+	}
+	m.byLeg[now.SIPLeg] = c
+}
+
+// callOf is the call whose present SIP leg this is, or nil.
+func (m *Manager) callOf(leg SIPLeg) *call {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.byLeg[leg]
+}
+
+// Refusal is a call that was turned away at once, and so has no record.
+type Refusal struct {
+	At        time.Time `json:"at"`
+	Direction string    `json:"direction"`
+	Caller    string    `json:"caller"`
+	Callee    string    `json:"callee"`
+	Reason    string    `json:"reason"`
+}
+
+const mostRefusals = 50
+
+func (m *Manager) remember(r Refusal) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	kept := m.refusals[:min(len(m.refusals), mostRefusals-1)]
+	m.refusals = slices.Insert(kept, 0, r)
+}
+
+// Refusals lists the last calls that this process has turned away, the newest first.
+func (m *Manager) Refusals() []Refusal {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Clone(m.refusals)
 }

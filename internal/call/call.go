@@ -70,6 +70,9 @@ type call struct {
 	clientOffer *clientOffer     // awaits the gateway's answer
 	proceeded   *component.Event // of the device that has picked up, and awaits the gateway's offer
 
+	// referred is the user's transfer that is under way, or nil.
+	referred *referral
+
 	muted     bool // by the client's word
 	holdShown bool // the client has been told that the SIP end holds
 
@@ -79,6 +82,9 @@ type call struct {
 	rangAt, pickedUpAt time.Time
 	streams            streamHistory
 	watch              watch
+	dues               dues
+	sampler            sampler
+	pictures           pictures
 
 	deadline mailbox.Timer // of the phase
 	alarm    mailbox.Timer // runs advance when an offer has waited long enough
@@ -105,7 +111,9 @@ func (m *Manager) newCall(record store.Record) *call {
 	c.media.RequireEncryption = c.settings.Media.RequireEncryption
 	c.loop = mailbox.Start(func(stack string) {
 		c.log.Error("a fault in a call; please report it", "stack", stack)
-		c.end(failure(mapping.GeneralError, "the gateway had an internal fault"))
+		if c.phase != phaseEnded {
+			c.finish(failure(mapping.GeneralError, "the gateway had an internal fault"))
+		}
 	})
 	return c
 }
@@ -117,11 +125,16 @@ func (c *call) begin(start func(), quotas ...quota) {
 			c.refuse(r)
 			return
 		}
-		c.session = c.manager.newSession(c.relayEvents)
-		c.session.AllowConversion(c.conversion.reserve)
+		c.useSession(c.manager.newSession(c.relayEvents))
 		c.log.Info("call started", "direction", c.record.Direction, "caller", c.record.Caller, "callee", c.record.Callee)
 		start()
 	})
+}
+
+func (c *call) useSession(session mediaSession) {
+	session.AllowConversion(c.conversion.reserve)
+	c.session = session
+	c.pictures.session.Store(&session)
 }
 
 // echo makes the caller its own source of sound and picture. Nobody is rung, so the gateway picks up at once.
@@ -177,6 +190,8 @@ func (c *call) advance() error {
 		return err
 	}
 	c.moveOn()
+	c.followCamera()
+	c.followDues()
 	c.noteStreams()
 	c.showHold()
 	return nil

@@ -17,7 +17,7 @@ import (
 // The outcomes of a call.
 const (
 	outcomeCompleted   = "completed"   // answered, and hung up by someone
-	outcomeDropped     = "dropped"     // answered, and ended by a fault
+	outcomeDropped     = "dropped"     // answered, and then ended by a fault, or without sound or picture
 	outcomeCancelled   = "cancelled"   // the caller gave up
 	outcomeUnanswered  = "unanswered"  // it rang out
 	outcomeBusy        = "busy"        // the callee said so
@@ -29,6 +29,9 @@ const (
 
 // The SIP statuses that this package reads or chooses. mapping has those that stand for a Jingle reason.
 const (
+	statusRinging        = 180
+	statusOK             = 200
+	statusForbidden      = 403
 	statusNotFound       = 404
 	statusTimeout        = 408
 	statusBusy           = 486
@@ -49,6 +52,7 @@ var plainStatuses = map[int]string{
 	410: "the number is no longer in use",
 	480: "the other side is offline or not available",
 	484: "the number is incomplete",
+	486: "the other side is busy",
 	488: "the other side cannot take the call's sound or video",
 	503: "the other side cannot be reached",
 	604: "there is no such number",
@@ -65,6 +69,8 @@ type ending struct {
 
 	// orderly says that a person or the operator has ended the call.
 	orderly bool
+	// lacking says that the call had no sound or no picture, although it was ended in order.
+	lacking bool
 	// obvious says that an XMPP caller needs no explanation: it has ended the call itself, or the callee will not talk.
 	obvious bool
 	// elsewhere says that the SIP caller has reached another device.
@@ -73,13 +79,13 @@ type ending struct {
 
 func (e ending) sipStatus() int { return cmp.Or(e.status, e.condition.Status()) }
 
-// explanation is the chat line for a caller whose call was not put through.
-func (e ending) explanation() string {
+// forUser is the cause as a chat line gives it.
+func (e ending) forUser() string {
 	why := cmp.Or(e.told, e.cause)
-	if e.plain != "" {
-		why = fmt.Sprintf("%s (%s)", e.plain, why)
+	if e.plain == "" {
+		return why
 	}
-	return fmt.Sprintf("The call was not put through: %s.", why)
+	return fmt.Sprintf("%s (%s)", e.plain, why)
 }
 
 func failure(condition mapping.Condition, cause string) ending {

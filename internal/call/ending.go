@@ -2,16 +2,21 @@ package call
 
 import (
 	"cmp"
+	"errors"
 	"time"
 
 	"jinglesip/mapping"
 )
 
-// end hangs up both legs, frees the media and writes the record. A leg that has ended itself ignores its part.
+// end ends the call for the given cause, or for a truer one.
 func (c *call) end(e ending) {
-	if c.phase == phaseEnded {
-		return
+	if c.phase != phaseEnded {
+		c.finish(c.judge(e))
 	}
+}
+
+// finish hangs up both legs, frees the media and writes the record. A leg that has ended itself ignores its part.
+func (c *call) finish(e ending) {
 	c.enter(phaseEnded)
 	defer c.leave()
 	c.hangUp(e)
@@ -25,7 +30,7 @@ func (c *call) end(e ending) {
 	switch {
 	case r.Answered.IsZero():
 		r.Outcome = e.outcome
-	case e.orderly:
+	case e.orderly && !e.lacking:
 		r.Outcome = outcomeCompleted
 	default:
 		r.Outcome = outcomeDropped
@@ -47,7 +52,7 @@ func (c *call) hangUp(e ending) {
 		c.hangUpClient(e, completed)
 		// Mobile clients show every refusal as "busy".
 		if c.record.Direction == fromXMPP && !answered && !e.obvious {
-			c.xmpp.Say(e.explanation())
+			c.xmpp.Say("The call was not put through: " + e.forUser() + ".")
 		}
 	}
 	if completed {
@@ -87,6 +92,7 @@ func (c *call) refuse(r *refusal) {
 	}
 	c.hangUp(e)
 	c.manager.metrics.refused(c.record.Direction, r.cause)
+	c.manager.remember(Refusal{At: time.Now(), Direction: c.record.Direction, Caller: c.record.Caller, Callee: short(c.record.Callee), Reason: r.text})
 	c.log.Debug("call refused", "caller", c.record.Caller, "cause", r.text)
 	c.loop.Quit()
 }
@@ -96,6 +102,9 @@ func (c *call) leave() {
 	c.alarm.Stop()
 	c.saving.Stop()
 	c.watch.timer.Stop()
+	c.sampler.timer.Stop()
+	c.stopCamera()
+	c.settleReferral(errors.New("the call has ended, and the other side did not say whether it has reached anyone"))
 	c.stopConvertingCodecs()
 	c.manager.remove(c)
 	c.loop.Quit()

@@ -90,6 +90,10 @@ func (c *call) onSIP(e sipside.Event) {
 		c.sendTone(relay.SIP, e.Tone)
 	case sipside.KeyframeRequested:
 		c.session.RequestKeyframe(relay.SIP)
+	case sipside.Referred:
+		c.sipReferred(e)
+	case sipside.ReferEnded:
+		c.referEnded(e)
 	case sipside.Ended:
 		c.sipEnded(e)
 	}
@@ -117,6 +121,8 @@ func (c *call) onMedia(e relay.Event) {
 	case relay.Failed:
 		c.note("media", "%s leg: %s", side, e.Text)
 		c.linkFailed(e)
+	case relay.MediaStarted:
+		c.mediaStarted(e)
 	case relay.FirstKeyframe:
 		c.note("media", "the %s end has been sent its first keyframe", side)
 		if !c.pickedUpAt.IsZero() {
@@ -141,7 +147,8 @@ func (c *call) onMedia(e relay.Event) {
 // linkFailed ends a call that waits for that link. A party need not connect before it picks up, and the watch looks
 // after a call that is up.
 func (c *call) linkFailed(e relay.Event) {
-	if !c.phase.is(phaseNegotiating, phaseConnecting) {
+	awaited := c.phase.is(phaseNegotiating, phaseConnecting) || (c.phase == phaseEarlyMedia && e.Side == relay.XMPP)
+	if !awaited {
 		return
 	}
 	// A phone that is silent on a line for added video, or for RTCP, still has a call.

@@ -3,6 +3,7 @@ package call
 import (
 	"context"
 	"flag"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"strings"
@@ -120,7 +121,7 @@ func (w *world) finish() string {
 	}
 	require(ports["jinglesip_media_ports_free"] == 1000, "ports are left")
 	require(len(w.records) == 1 && len(w.live) == 0, "a call has not exactly one record, or is still stored as live")
-	require(len(w.calls)+len(w.byCaller)+len(w.byParties) == 0 && w.conversions == 0, "a call still counts against a limit")
+	require(len(w.calls)+len(w.byCaller)+len(w.byParties)+len(w.byLeg) == 0 && w.conversions == 0, "a call still counts against a limit")
 	return strings.Join(w.faults, "\n")
 }
 
@@ -195,6 +196,7 @@ type fakeXMPP struct {
 	remote    mapping.Session
 	ringing   bool
 	proceeded bool
+	offline   bool
 	adding    string
 	users     []string
 	// told lists what a scenario may check of all that the client has been sent.
@@ -242,37 +244,56 @@ type fakeSIP struct {
 	pending        bool // the peer's request awaits the gateway's answer
 	wantsOffer     bool
 	unacknowledged bool
+	referred       bool             // the gateway's REFER awaits its result
+	early, reply   *mapping.Session // the bodies of the 183 and the last 200
+	told           []string
 }
 
 func (l *fakeSIP) Refuse(int, string)      { l.world.locked(func() { l.pending = false }) }
 func (l *fakeSIP) Offer(s mapping.Session) { l.offered(s) }
 func (l *fakeSIP) SendTone(mapping.Tone)   {}
 func (l *fakeSIP) RequestKeyframe()        {}
-func (l *fakeSIP) End(int, string)         { l.end() }
 func (l *fakeSIP) Dialog() sipside.Dialog  { return l.stored }
 func (l *fakeSIP) Detach() sipside.Dialog  { l.end(); return l.stored }
 
 func (l *fakeSIP) Answer(s mapping.Session) {
 	l.world.locked(func() {
+		l.reply = &s
 		if l.pending, l.unacknowledged = false, !l.up && !l.wantsOffer; l.wantsOffer {
 			l.offer = &s
 		}
 	})
 }
 
-// replaceSIPLeg has the party at a number take over a call, if that is up between two legs.
-func replaceSIPLeg(c *call, number string) {
-	c.post(func() {
-		targets, _ := c.targetsFor(mapping.Address{User: number})
-		if c.phase == phaseUp && c.xmpp != nil && c.sip != nil {
-			c.replaceSIPLeg(targets)
-		}
-	})
+func (l *fakeXMPP) Offline() bool { return l.offline }
+
+func (l *fakeSIP) tell(what ...any) {
+	l.world.locked(func() { l.told = append(l.told, fmt.Sprint(what...)) })
 }
 
-// fakeSession is for tests on synctest's clock, which the relay's goroutines do not share. It is always connected.
+func (l *fakeSIP) AcceptRefer()                     { l.tell("accepted") }
+func (l *fakeSIP) RefuseRefer(status int, _ string) { l.tell("refused ", status) }
+func (l *fakeSIP) ReportRefer(status int)           { l.tell("notify ", status) }
+func (l *fakeSIP) Announced() netip.AddrPort        { return netip.MustParseAddrPort("192.0.2.1:5060") }
+
+func (l *fakeSIP) Progress(s mapping.Session) { l.world.locked(func() { l.early = &s }) }
+
+func (l *fakeSIP) Refer(to mapping.Address) {
+	l.tell("refer ", to)
+	l.world.locked(func() { l.referred = true })
+}
+
+func (l *fakeSIP) End(status int, _ string) {
+	l.tell("end ", status)
+	l.end()
+}
+
+// fakeSession is for tests on synctest's clock, which the relay's goroutines do not share.
 type fakeSession struct {
 	lastPort uint16
+	plan     relay.Plan
+	stats    [2]relay.Stats
+	pictures int // from the camera
 	keys     string
 }
 
@@ -282,18 +303,26 @@ func (s *fakeSession) Open(bool) (uint16, error) {
 }
 
 func (s *fakeSession) Fingerprint() mapping.Fingerprint       { return mapping.Fingerprint{} }
-func (s *fakeSession) Apply(relay.Plan) error                 { return nil }
 func (s *fakeSession) AllowConversion(func() (func(), error)) {}
 func (s *fakeSession) RequestKeyframe(relay.Side)             {}
-func (s *fakeSession) Stats() [2]relay.Stats {
-	return [2]relay.Stats{{Connected: true}, {Connected: true}}
-}
-func (s *fakeSession) Snapshot() relay.Snapshot { return relay.Snapshot{} }
-func (s *fakeSession) Saved(relay.Snapshot)     {}
-func (s *fakeSession) Detach() relay.Snapshot   { return relay.Snapshot{} }
-func (s *fakeSession) Close()                   {}
+func (s *fakeSession) Snapshot() relay.Snapshot               { return relay.Snapshot{} }
+func (s *fakeSession) Saved(relay.Snapshot)                   {}
+func (s *fakeSession) Detach() relay.Snapshot                 { return relay.Snapshot{} }
+func (s *fakeSession) Close()                                 {}
 
 func (s *fakeSession) SendTone(_ relay.Side, tone mapping.Tone) bool {
 	s.keys += string(rune(tone.Key))
 	return true
 }
+
+func (s *fakeSession) Stats() [2]relay.Stats                     { return s.stats }
+func (s *fakeSession) FeedCamera(relay.Picture)                  { s.pictures++ }
+func (s *fakeSession) Keyframe(relay.Side) (relay.Picture, bool) { return relay.Picture{}, false }
+
+func (s *fakeSession) Apply(plan relay.Plan) error {
+	s.plan = plan
+	return nil
+}
+
+func (l *fakeXMPP) Tap(func(component.Stanza)) {}
+func (l *fakeSIP) Tap(func(sipside.Packet))    {}

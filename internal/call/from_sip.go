@@ -1,29 +1,25 @@
 package call
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
 	"jinglesip/component"
 	"jinglesip/internal/call/internal/negotiate"
-	"jinglesip/internal/routing"
 	"jinglesip/mapping"
-	"jinglesip/relay"
 	"jinglesip/sipside"
 	"jinglesip/store"
 )
 
 // FromSIP takes a call from a phone or a trunk, and returns where the leg's events go.
 func (m *Manager) FromSIP(leg SIPLeg, invite sipside.Invite) func(sipside.Event) {
-	c := m.newCall(store.Record{
-		Direction: fromSIP,
-		Caller:    short(cmp.Or(invite.Caller, "anonymous")),
-		Callee:    short(invite.Callee.User),
-		Via:       routing.Describe(invite.Peer, ""),
-	})
-	c.sip = &sipLeg{SIPLeg: leg, peer: invite.Peer}
+	if invite.Replaces != nil {
+		return m.takeOver(leg, invite, invite.Replaces)
+	}
+	caller := newCallerLeg(leg, invite)
+	c := m.newCall(store.Record{Direction: fromSIP, Caller: caller.name, Callee: short(invite.Callee.User), Via: caller.via})
+	c.sip = caller
 	events := c.sipEvents(c.sip)
 	limits := c.settings.Calls
 	quotas := []quota{{key: "source " + invite.Source.String(), most: limits.MaxPerSource, setting: "calls.max_per_source"}}
@@ -38,6 +34,8 @@ func (m *Manager) FromSIP(leg SIPLeg, invite sipside.Invite) func(sipside.Event)
 func short(text string) string { return fmt.Sprintf("%.200s", mapping.Printable(text)) }
 
 func (c *call) startFromSIP(invite sipside.Invite) {
+	c.manager.moveLeg(c, nil, c.sip)
+	c.traceSIP(c.sip)
 	callee := c.routes.ToXMPP(invite.Peer, invite.Callee, invite.Account)
 	c.contact = c.routes.Contact(invite.Peer, invite.Caller)
 	ring := func() { c.ringUsers(invite, callee.Users) }
@@ -51,10 +49,7 @@ func (c *call) startFromSIP(invite sipside.Invite) {
 		c.end(mediaFailure(fmt.Errorf("the SIP end's offer: %w", err)))
 		return
 	}
-	c.kinds = bothKinds
-	if invite.Offer != nil {
-		c.kinds = c.media.Kinds(relay.SIP)
-	}
+	c.kinds = c.media.KindsForClient()
 
 	switch {
 	case callee.Echo:
@@ -74,18 +69,25 @@ func (c *call) startFromSIP(invite sipside.Invite) {
 }
 
 func (c *call) ringUsers(invite sipside.Invite, users []string) {
-	if c.xmpp == nil {
-		c.manager.metrics.reached(stageDialled, c.record.Started)
+	first := c.xmpp == nil
+	name := invite.DisplayName
+	if phone := c.routes.Phone(invite.Peer.Phone); phone != nil && phone.Name != "" {
+		name = phone.Name
 	}
 	c.users = users
 	c.record.Callee = strings.Join(users, ", ")
 	c.xmpp = c.manager.config.Networks.DialXMPP(component.Call{
 		Caller:      c.contact,
-		DisplayName: invite.DisplayName,
+		DisplayName: name,
 		Users:       users,
 		Kinds:       c.kinds,
 	}, c.xmppEvents)
-	c.sip.Ring() // clients need not say that they ring
+	c.traceXMPP()
+	if first {
+		c.manager.metrics.reached(stageDialled, c.record.Started)
+		c.sip.Ring() // clients need not say that they ring
+		c.askForEarlyVideo(invite.Peer)
+	}
 	c.saveSoon()
 }
 
@@ -150,7 +152,7 @@ func (c *call) answerInvite() error {
 	if err != nil {
 		return err
 	}
-	c.sip.Answer(description)
+	c.sip.answer(description)
 	c.saveSoon()
 	return nil
 }

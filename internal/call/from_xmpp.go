@@ -24,6 +24,7 @@ func (m *Manager) FromXMPP(leg XMPPLeg, invite component.Invite) func(component.
 
 // startFromXMPP rings the phone at once, also for a proposal, whose offer comes only when the phone has picked up.
 func (c *call) startFromXMPP(invite component.Invite) {
+	c.traceXMPP()
 	address, err := mapping.AddressOf(invite.Callee)
 	if err != nil {
 		c.end(ending{outcome: outcomeUnreachable, condition: mapping.Gone, cause: err.Error()})
@@ -33,12 +34,12 @@ func (c *call) startFromXMPP(invite component.Invite) {
 	if address.Host == "" && c.routes.IsEcho(address.User) {
 		ring = c.echo()
 	} else {
-		targets, refusal := c.targetsFor(address)
+		targets, refusal := c.routes.ToSIP(c.user(), address)
 		if refusal != nil {
 			c.end(noRoute(refusal))
 			return
 		}
-		c.route = route{targets: targets}
+		c.route = route{targets: c.upFirst(targets)}
 	}
 
 	if invite.Offer == nil {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -23,6 +25,8 @@ type player struct {
 	t     *rapid.T
 	media *Media
 	all   []*call
+	// transfers are the user's, each of which must get one result.
+	transfers sync.WaitGroup
 }
 
 func pick[V any](t *rapid.T, choices ...V) V { return rapid.SampledFrom(choices).Draw(t, "choice") }
@@ -108,6 +112,13 @@ func (p *player) sipMoves(m moves, l *fakeSIP) {
 		l.pending, l.wantsOffer = true, remote == nil
 		l.notify(sipside.Event{Type: sipside.Offered, Remote: remote, Source: p.media.Address().Addr()})
 	})
+	m.add("phone transfers", l.up, func() {
+		l.notify(sipside.Event{Type: sipside.Referred, Target: mapping.Address{User: "300", Host: pick(p.t, "", "", "elsewhere.test")}})
+	})
+	m.add("phone reports on a transfer", l.referred, func() {
+		l.referred = false
+		l.notify(sipside.Event{Type: sipside.ReferEnded, Status: pick(p.t, 200, 486)})
+	})
 	m.add("phone sends INFO", l.up, func() {
 		l.notify(sipside.Event{Type: pick(p.t, sipside.ToneReceived, sipside.KeyframeRequested), Tone: mapping.Tone{Key: '#'}})
 	})
@@ -127,7 +138,7 @@ func (p *player) endings(m moves) {
 			l.notify(sipside.Event{Type: sipside.Ended, Status: pick(p.t, 200, 503, 486, 302), Redirects: pick(p.t, nil, []mapping.Address{{User: "300"}})})
 		})
 	}
-	c := p.all[len(p.all)-1]
+	c := p.current()
 	m["media fails"] = func() { c.relayEvents(relay.Event{Type: relay.Failed, Side: pick(p.t, relay.XMPP, relay.SIP)}) }
 }
 
@@ -162,14 +173,35 @@ func (p *player) restart() {
 	p.all = append(p.all, p.Manager.all()...)
 }
 
+func (p *player) current() *call { return p.all[len(p.all)-1] }
+
+// replace sends an INVITE with Replaces, for any leg that the call has had.
+func (p *player) replace() {
+	if len(p.sip) == 0 {
+		return
+	}
+	replaced := pick(p.t, p.sip...)
+	offer := pick(p.t, new(p.offer()), nil)
+	l := p.addSIP(&fakeSIP{pending: true, wantsOffer: offer == nil})
+	l.notify = p.takeOver(l, sipside.Invite{Peer: sipside.Peer{Trunk: pick(p.t, "a", "a", "b")}, Source: p.media.Address().Addr(), Offer: offer}, replaced)
+	for answered := false; !answered; { // a call that has ended refuses it from another goroutine
+		p.locked(func() { answered = !l.pending || l.ends > 0 })
+	}
+}
+
 func (p *player) step() {
 	switch n := rapid.IntRange(0, 60).Draw(p.t, "kind of step"); n {
 	case 37:
 		p.HangUp(p.all[0].record.ID)
+	case 30, 31:
+		p.replace()
+	case 32:
+		p.transfers.Add(1)
+		Control{p.current()}.Transfer(mapping.Address{User: "300"}, func(error) { p.transfers.Done() })
+	case 33, 34, 35:
+		p.current().relayEvents(relay.Event{Type: relay.MediaStarted, Side: relay.SIP, Kind: mapping.Audio})
 	case 38, 39:
 		p.restart()
-	case 30, 31, 32, 33:
-		replaceSIPLeg(p.all[len(p.all)-1], "300")
 	default:
 		m := moves{}
 		p.locked(func() {
@@ -199,9 +231,10 @@ func (p *player) step() {
 }
 
 func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
-	s := settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1"}, {name = "b", uri = "sip:127.0.0.2"}]`)
+	s := settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1", early_media = true}, {name = "b", uri = "sip:127.0.0.2"}]`)
 	r, registry := newRelay(t, "127.0.0.1", 26000)
 	media, outcomes := NewMedia(t, "127.0.0.1", MediaOptions{}), map[string]int{}
+	turns := []string{"early media", "has taken the call over", "has picked the call up", "the transfer has failed", "the user transfers"}
 	rapid.Check(t, func(t *rapid.T) {
 		p := &player{world: newWorld(s, r, registry), t: t, media: media}
 		defer func() { p.Stop(context.Background(), Abandon) }()
@@ -213,11 +246,19 @@ func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
 		if faults := p.finish(); faults != "" {
 			t.Fatal(faults)
 		}
+		p.transfers.Wait()
 		outcomes[p.records[0].Outcome]++
+		for _, entry := range p.records[0].Timeline {
+			for _, turn := range turns {
+				if strings.Contains(entry.Text, turn) {
+					outcomes[turn]++
+				}
+			}
+		}
 	})
-	for _, outcome := range []string{outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeBusy, outcomeFailed} {
+	for _, outcome := range append(turns, outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeBusy, outcomeFailed) {
 		if outcomes[outcome] == 0 {
-			t.Errorf("no call was %s, so the events do not reach far enough: %v", outcome, outcomes)
+			t.Errorf("no call had %q, so the events do not reach far enough: %v", outcome, outcomes)
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"jinglesip/internal/config"
 	"jinglesip/internal/routing"
+	"jinglesip/internal/trace"
 	"jinglesip/relay"
 	"jinglesip/store"
 )
@@ -28,6 +29,10 @@ type Config struct {
 	AddressFor func(peer netip.Addr) netip.Addr
 	// Observe, if set, is told of the turns of each call, in order. It runs on the call's goroutine, and must not block.
 	Observe func(Event)
+	// Camera is run on a goroutine of its own for each call whose SIP party has a camera.
+	Camera CameraFunc
+	// Traces records the signalling of each admitted call. It may be nil.
+	Traces *trace.Recorder
 	// NoConversion says why codecs cannot be converted, or is nil.
 	NoConversion error
 	Logger       *slog.Logger
@@ -46,6 +51,8 @@ type Manager struct {
 	calls       map[string]*call
 	byCaller    map[string]int    // the live calls, by the key of a quota
 	byParties   map[parties]*call // those in which keys can be pressed
+	byLeg       map[SIPLeg]*call  // by the present SIP leg
+	refusals    []Refusal
 	conversions int
 	draining    bool
 	stopping    bool
@@ -54,7 +61,13 @@ type Manager struct {
 
 // NewManager makes a manager without calls.
 func NewManager(config Config) *Manager {
-	m := &Manager{config: config, calls: map[string]*call{}, byCaller: map[string]int{}, byParties: map[parties]*call{}}
+	m := &Manager{
+		config:    config,
+		calls:     map[string]*call{},
+		byCaller:  map[string]int{},
+		byParties: map[parties]*call{},
+		byLeg:     map[SIPLeg]*call{},
+	}
 	m.newSession = func(notify func(relay.Event)) mediaSession { return config.Relay.NewSession(notify) }
 	m.SetSettings(config.Settings)
 	m.metrics = newMetrics(config.Metrics, m)

@@ -9,6 +9,7 @@ import (
 
 	"jinglesip/internal/base/metric"
 	"jinglesip/internal/call/internal/negotiate"
+	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/store"
 )
@@ -30,18 +31,21 @@ var (
 		outcomeCompleted, outcomeDropped, outcomeCancelled, outcomeUnanswered, outcomeBusy,
 		outcomeDeclined, outcomeUnreachable, outcomeRefused, outcomeFailed,
 	}}
-	refusalLabel = metric.Label{Name: "cause", Values: []string{refusedDraining, refusedStore, refusedTotal, refusedCaller}}
-	mediaLabel   = metric.Label{Name: "media", Values: []string{"audio", "video"}}
-	pathLabel    = metric.Label{Name: "path", Values: []string{"direct", "converted", "none"}}
-	codecLabel   = metric.Label{Name: "codec", Values: []string{"opus", "g722", "pcmu", "pcma", "vp8", "vp9", "h264", "av1", "other"}}
-	stageLabel   = metric.Label{Name: "stage", Values: []string{stageDialled, stageRinging, stageAnswered, stageAccepted, stageConnected}}
+	refusalLabel        = metric.Label{Name: "cause", Values: []string{refusedDraining, refusedStore, refusedTotal, refusedCaller}}
+	mediaLabel          = metric.Label{Name: "media", Values: []string{"audio", "video"}}
+	pathLabel           = metric.Label{Name: "path", Values: []string{"direct", "converted", "none"}}
+	codecLabel          = metric.Label{Name: "codec", Values: []string{"opus", "g722", "pcmu", "pcma", "vp8", "vp9", "h264", "av1", "other"}}
+	transferKindLabel   = metric.Label{Name: "kind", Values: []string{transferByRefer, transferByReplaces, transferByUser}}
+	transferResultLabel = metric.Label{Name: "result", Values: []string{transferDone, transferFailed, transferRefused}}
+	stageLabel          = metric.Label{Name: "stage", Values: []string{stageDialled, stageRinging, stageAnswered, stageAccepted, stageConnected}}
 )
 
 type metrics struct {
 	calls, refusals, streams, codecs *prometheus.CounterVec
 	setup, firstKeyframe             *prometheus.HistogramVec
 	duration                         prometheus.Observer
-	resumed                          prometheus.Counter
+	resumed, earlyMedia              prometheus.Counter
+	transfers, lacking               *prometheus.CounterVec
 }
 
 func newMetrics(registry prometheus.Registerer, m *Manager) *metrics {
@@ -52,11 +56,14 @@ func newMetrics(registry prometheus.Registerer, m *Manager) *metrics {
 	f.GaugeOf("converted_calls", "Calls that count against media.max_conversions.", m.convertedCalls)
 	f.GaugeOf("converted_calls_limit", "The setting media.max_conversions, or 0 without FFmpeg.", m.conversionLimit)
 	return &metrics{
-		calls:    f.Counters("calls_total", "Calls that have ended.", directionLabel, outcomeLabel),
-		refusals: f.Counters("calls_refused_total", "Calls that were turned away at once, and have no record.", refusalLabel),
-		streams:  f.Counters("streams_total", "Sound and video of answered calls, by what became of it.", mediaLabel, pathLabel),
-		codecs:   f.Counters("codecs_total", "Codecs chosen for answered calls.", legLabel, codecLabel),
-		resumed:  f.Counters("calls_resumed_total", "Calls that went on after a restart or a takeover.").WithLabelValues(),
+		calls:      f.Counters("calls_total", "Calls that have ended.", directionLabel, outcomeLabel),
+		refusals:   f.Counters("calls_refused_total", "Calls that were turned away at once, and have no record.", refusalLabel),
+		streams:    f.Counters("streams_total", "Sound and video of answered calls, by what became of it.", mediaLabel, pathLabel),
+		codecs:     f.Counters("codecs_total", "Codecs chosen for answered calls.", legLabel, codecLabel),
+		resumed:    f.Counters("calls_resumed_total", "Calls that went on after a restart or a takeover.").WithLabelValues(),
+		transfers:  f.Counters("transfers_total", "Transfers, by who asked and how they ended.", transferKindLabel, transferResultLabel),
+		earlyMedia: f.Counters("early_media_calls_total", "Calls whose caller heard the SIP side before the answer.").WithLabelValues(),
+		lacking:    f.Counters("calls_lacking_media_total", "Answered calls in which a leg sent no sound, or got no picture.", legLabel, mediaLabel),
 		setup: f.Histograms("call_setup_seconds",
 			"Time to a stage: from the start to dialled, ringing and answered, and from the answer to accepted and connected.",
 			[]float64{.005, .01, .02, .05, .1, .25, .5, 1, 2.5, 5, 15, 60}, stageLabel),
@@ -88,6 +95,12 @@ func (m *metrics) ended(r store.Record) {
 func (m *metrics) refused(direction, cause string) {
 	m.refusals.WithLabelValues(cause).Inc()
 	m.calls.WithLabelValues(direction, outcomeRefused).Inc()
+}
+
+func (m *metrics) transferred(kind, result string) { m.transfers.WithLabelValues(kind, result).Inc() }
+
+func (m *metrics) lacked(side relay.Side, kind mapping.Kind) {
+	m.lacking.WithLabelValues(side.String(), string(kind)).Inc()
 }
 
 func pathOf(s negotiate.Summary) string {

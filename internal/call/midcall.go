@@ -56,7 +56,8 @@ func (c *call) clientInformed(info mapping.Info) {
 
 // sendTone passes a key on. The timeline leaves the key out, since it may be part of a door code.
 func (c *call) sendTone(from relay.Side, tone mapping.Tone) {
-	if !c.phase.agreed() {
+	// A trunk may ask for a PIN before it answers.
+	if !c.phase.agreed() && c.phase != phaseEarlyMedia {
 		return
 	}
 	form := c.deliverTone(c.media.Listener(from), tone)

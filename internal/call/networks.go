@@ -1,6 +1,8 @@
 package call
 
 import (
+	"net/netip"
+
 	"jinglesip/component"
 	"jinglesip/mapping"
 	"jinglesip/relay"
@@ -26,6 +28,8 @@ type XMPPLeg interface {
 	End(mapping.Reason)
 	EndAnsweredElsewhere()
 	Say(line string)
+	Offline() bool
+	Tap(func(component.Stanza))
 	Session() component.Session
 	Detach() component.Session
 }
@@ -33,13 +37,20 @@ type XMPPLeg interface {
 // SIPLeg is a sipside.Leg.
 type SIPLeg interface {
 	Ring()
+	Progress(mapping.Session)
 	Answer(mapping.Session)
 	Refuse(status int, why string)
 	Offer(mapping.Session)
 	SendTone(mapping.Tone)
 	RequestKeyframe()
 	Probe()
+	AcceptRefer()
+	RefuseRefer(status int, why string)
+	ReportRefer(status int)
+	Refer(to mapping.Address)
+	Announced() netip.AddrPort
 	End(status int, why string)
+	Tap(func(sipside.Packet))
 	Dialog() sipside.Dialog
 	Detach() sipside.Dialog
 }
@@ -52,6 +63,8 @@ type mediaSession interface {
 	AllowConversion(reserve func() (release func(), err error))
 	RequestKeyframe(relay.Side)
 	SendTone(relay.Side, mapping.Tone) bool
+	FeedCamera(relay.Picture)
+	Keyframe(relay.Side) (relay.Picture, bool)
 	Stats() [2]relay.Stats
 	Snapshot() relay.Snapshot
 	Saved(relay.Snapshot)

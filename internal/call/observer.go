@@ -77,7 +77,7 @@ func (m *Manager) publish(c *call) {
 	m.byParties[c.parties()] = c
 }
 
-// Find returns the answered call between a user and a contact, both bare JIDs.
+// Find returns the call in which a user hears a contact. Both are bare JIDs.
 func (m *Manager) Find(user, contact string) (Control, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -90,9 +90,11 @@ var ErrNoCall = errors.New("there is no call with this contact")
 
 // request runs an event for someone outside, and calls done exactly once, on a goroutine of its own.
 func (ctl Control) request(event func() error, done func(error)) {
+	err := ErrNoCall
+	ctl.call.post(func() { err = event() })
 	go func() {
-		err := ErrNoCall
-		ctl.call.loop.Wait(func() { ctl.call.handle(func() { err = event() }) })
+		// This returns once the event has run, or the call has gone without running it.
+		ctl.call.loop.Wait(func() {})
 		done(err)
 	}()
 }

@@ -3,6 +3,7 @@ package call
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 	"testing/synctest"
 
@@ -21,7 +22,7 @@ func TestObserverFollowsACall(t *testing.T) {
 				t.Errorf("the parties are %s", got)
 			}
 		}
-		if fmt.Sprint(types) != fmt.Sprint([]EventType{Ringing, Answered, Ended}) || s.observed[2].Record.Outcome != outcomeCompleted {
+		if !slices.Equal(types, []EventType{Ringing, Answered, Ended}) || s.observed[2].Record.Outcome != outcomeCompleted {
 			t.Errorf("the events are %+v", s.observed)
 		}
 	})
@@ -30,7 +31,6 @@ func TestObserverFollowsACall(t *testing.T) {
 func TestKeysReachOnlyThePeerThatTheyAreFor(t *testing.T) {
 	play(t, twoTrunks, func(s scene) {
 		s.connect(sound, sound)
-		session := s.all()[0].session.(*fakeSession)
 		h, _ := s.Find("alice@example.test", "200@sip.example.test")
 		press := func(trunk, keys string) (err error) {
 			h.PressKeys(sipside.Peer{Trunk: trunk}, keys, func(result error) { err = result })
@@ -41,8 +41,8 @@ func TestKeysReachOnlyThePeerThatTheyAreFor(t *testing.T) {
 			t.Error("the results are wrong")
 		}
 		s.fromClient(component.Event{Type: component.Ended})
-		if err := press("a", "3"); !errors.Is(err, ErrNoCall) || session.keys != "77#" {
-			t.Errorf("the keys are %q, and after the end the result is %v", session.keys, err)
+		if err := press("a", "3"); !errors.Is(err, ErrNoCall) || s.session.keys != "77#" {
+			t.Errorf("the keys are %q, and after the end the result is %v", s.session.keys, err)
 		}
 	})
 }

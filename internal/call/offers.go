@@ -26,7 +26,7 @@ func (c *call) passClientOffer() error {
 	offer := c.clientOffer
 	exchange := &c.media.SIP.Exchange
 
-	// 1. An offer that came with the call waits until the phone has picked up.
+	// 1. An offer that came with the call waits until the phone has picked up, or plays early media.
 	if offer == nil || c.phase.is(phaseStoring, phaseRinging) {
 		return nil
 	}

@@ -29,7 +29,10 @@ func (c *call) save(next func()) {
 	session := c.session
 	snapshot := session.Snapshot()
 	s.Relay = snapshot
-	c.store(s, func() {
+	// The samples would make each of these saves several times as large. Only a crash loses them.
+	record := c.currentRecord()
+	record.Samples = nil
+	c.store(record, s, func() {
 		session.Saved(snapshot)
 		if next != nil {
 			c.post(next)
@@ -54,16 +57,18 @@ func (c *call) state() state {
 	return s
 }
 
-func (c *call) store(s state, committed func()) {
+func (c *call) store(record store.Record, s state, committed func()) {
 	c.saving.Stop()
 	c.watch.savedAt = time.Now()
-	c.recordStreams(c.media.Summaries())
 	data, _ := json.Marshal(&s) // it has nothing that JSON lacks
-	c.manager.config.Store.SaveCall(c.record, data, committed)
+	c.manager.config.Store.SaveCall(record, data, committed)
 }
 
 // stop takes the call out of this process.
 func (c *call) stop(how Ending) {
+	if how == HandOver && c.phase == phaseReplacing {
+		c.keepSIPLeg(unavailable("the gateway is being restarted"))
+	}
 	switch {
 	case c.phase == phaseEnded:
 	case how == HangUp:
@@ -73,10 +78,9 @@ func (c *call) stop(how Ending) {
 		c.detach()
 	case c.phase.established():
 		defer c.leave()
-		c.dropSuccessor(unavailable("the gateway is being restarted"))
 		s := c.detach()
 		c.note("gateway", "the call is handed over")
-		c.store(s, nil)
+		c.store(c.currentRecord(), s, nil)
 	default:
 		c.end(unavailable("the gateway was restarted while the call was being set up"))
 	}
@@ -134,8 +138,7 @@ func (c *call) resume(data []byte) error {
 	if err != nil {
 		return err
 	}
-	c.session = session
-	c.session.AllowConversion(c.conversion.reserve)
+	c.useSession(session)
 	if c.media.Converts() && m.config.NoConversion == nil {
 		c.releaseCodecConversion = c.conversion.restore()
 	}
@@ -147,6 +150,7 @@ func (c *call) resume(data []byte) error {
 	c.save(func() {
 		c.enter(phaseUp)
 		c.startWatch()
+		c.startSampling()
 	})
 	return nil
 }
@@ -162,7 +166,7 @@ func (c *call) restore(s state) {
 	c.holdShown = s.HoldShown
 	c.media = s.Media
 	c.media.Resources = resources{c}
-	c.media.SIP.Exchange.Resume()
+	c.media.Resume()
 	for _, summary := range c.media.Summaries() {
 		c.streams.add(summary)
 	}
@@ -171,9 +175,12 @@ func (c *call) restore(s state) {
 	networks := c.manager.config.Networks
 	if s.Session != nil {
 		c.xmpp = networks.ResumeXMPP(*s.Session, c.media.XMPP.Remote, c.xmppEvents)
+		c.traceXMPP()
 	}
 	if s.Dialog != nil {
 		c.sip = &sipLeg{peer: s.Peer, via: c.record.Via}
 		c.sip.SIPLeg = networks.ResumeSIP(*s.Dialog, c.sipEvents(c.sip))
+		c.manager.moveLeg(c, nil, c.sip)
+		c.traceSIP(c.sip)
 	}
 }

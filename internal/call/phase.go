@@ -19,6 +19,8 @@ const (
 	phaseStoring phase = "storing"
 	// phaseRinging waits for the callee to pick up.
 	phaseRinging phase = "ringing"
+	// phaseEarlyMedia also waits for the callee, while the client already has its call and hears what a trunk plays.
+	phaseEarlyMedia phase = "early"
 	// phaseNegotiating waits for the offer and the answer of each leg.
 	phaseNegotiating phase = "negotiating"
 	// phaseConnecting waits until media can flow on each leg. From here on the record shows the call as answered.
@@ -37,7 +39,8 @@ const (
 var legalMoves = map[phase][]phase{
 	phaseNew:         {phaseStoring, phaseResuming, phaseEnded},
 	phaseStoring:     {phaseRinging, phaseEnded},
-	phaseRinging:     {phaseNegotiating, phaseEnded},
+	phaseRinging:     {phaseEarlyMedia, phaseNegotiating, phaseEnded},
+	phaseEarlyMedia:  {phaseNegotiating, phaseEnded},
 	phaseNegotiating: {phaseConnecting, phaseEnded},
 	phaseConnecting:  {phaseUp, phaseEnded},
 	phaseUp:          {phaseReplacing, phaseEnded},
@@ -74,11 +77,11 @@ func (c *call) enter(next phase) {
 	case phaseStoring:
 		endAfter(storeTimeout, unavailable("the gateway's database does not answer"))
 	case phaseRinging:
-		endAfter(ringTimeout, rangOut(ringTimeout))
+		c.after(&c.deadline, ringTimeout, func() { c.end(c.unansweredAfter(ringTimeout)) })
 	case phaseNegotiating:
 		endAfter(connectTimeout, failure(mapping.ConnectivityError, "the call was answered, but its media never connected"))
-	case phaseConnecting:
-		// The time of phaseNegotiating runs on.
+	case phaseEarlyMedia, phaseConnecting:
+		// The time of the phase before runs on.
 	case phaseReplacing:
 		c.after(&c.deadline, ringTimeout, func() { c.keepSIPLeg(rangOut(ringTimeout)) })
 	default:
@@ -108,13 +111,14 @@ func (c *call) calleeRings() {
 
 // calleePickedUp ends the ringing. Only now is a client that has proposed asked for its offer.
 func (c *call) calleePickedUp() {
-	if c.phase != phaseRinging {
+	if !c.phase.is(phaseRinging, phaseEarlyMedia) {
 		return
 	}
+	mustProceed := c.phase == phaseRinging && c.record.Direction == fromXMPP
 	c.enter(phaseNegotiating)
 	c.pickedUpAt = time.Now()
 	c.manager.metrics.reached(stageAnswered, c.record.Started)
-	if c.record.Direction == fromXMPP {
+	if mustProceed {
 		c.xmpp.Proceed()
 	}
 }
@@ -128,6 +132,7 @@ func (c *call) moveOn() {
 		c.manager.metrics.reached(stageAccepted, c.pickedUpAt)
 		c.manager.metrics.negotiated(c.media.Summaries())
 		c.manager.publish(c)
+		c.startSampling()
 		c.tell(Answered)
 		c.saveSoon()
 	}

@@ -99,7 +99,7 @@ func TestCallerIsToldWhyUnlessTheCalleeIsBusy(t *testing.T) {
 
 func TestCallAnsweredElsewhereIsNotMissed(t *testing.T) {
 	play(t, twoTrunks, func(s scene) {
-		s.invite("alice")
+		s.invite("alice", PCMU)
 		s.fromPhone(sipside.Event{Type: sipside.Ended, Status: 487, AnsweredElsewhere: true, Text: "the call was answered elsewhere"})
 		s.expectTold("elsewhere")
 		s.expectEnded(outcomeCancelled, "elsewhere")
@@ -121,7 +121,7 @@ func TestRecordKeepsWhatTheClientRemovedOnItsWayOut(t *testing.T) {
 func TestDefaultCalleeIsRungWhenTheServerKnowsNoSuchUser(t *testing.T) {
 	play(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1", default_callee = "alice"}]`, func(s scene) {
 		bounce := component.Event{Type: component.Ended, Reason: mapping.Reason{Condition: mapping.Gone}}
-		s.invite("reception")
+		s.invite("reception", PCMU)
 		s.fromClient(bounce)
 		if len(s.xmpp) != 2 || fmt.Sprint(s.xmpp[0].users, s.xmpp[1].users) != "[reception@example.test] [alice@example.test]" {
 			t.Fatalf("the legs are %+v", s.xmpp)

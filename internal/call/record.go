@@ -22,6 +22,10 @@ func (c *call) note(source, format string, args ...any) {
 	c.record.Timeline = append(c.record.Timeline, store.Entry{At: time.Now(), Source: source, Text: text})
 }
 
+// traceXMPP and traceSIP put a leg's messages into the call's trace, those so far included.
+func (c *call) traceXMPP()           { c.xmpp.Tap(c.manager.config.Traces.XMPP(c.record.ID)) }
+func (c *call) traceSIP(leg *sipLeg) { leg.Tap(c.manager.config.Traces.SIP(c.record.ID)) }
+
 // noteFaults says what could not be read in a description of the SIP end's, which may be nil.
 func (c *call) noteFaults(description *mapping.Session) {
 	if description == nil {
@@ -119,14 +123,18 @@ func milliseconds(d time.Duration) float64 {
 	return float64(d.Round(100*time.Microsecond)) / float64(time.Millisecond)
 }
 
+func (c *call) currentRecord() store.Record {
+	c.recordStreams(c.media.Summaries())
+	return c.record
+}
+
 // inspect returns the record as it stands, from any goroutine but the call's own.
 func (c *call) inspect() (r store.Record, live bool) {
 	c.loop.Wait(func() {
 		if c.phase == phaseEnded {
 			return
 		}
-		c.recordStreams(c.media.Summaries())
-		r = c.record
+		r = c.currentRecord()
 		r.Timeline = slices.Clone(r.Timeline)
 		live = true
 	})

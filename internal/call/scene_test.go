@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"jinglesip/component"
-	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -19,18 +18,22 @@ const twoTrunks = `sip.trunks = [{name = "a", uri = "sip:127.0.0.1"}, {name = "b
 
 var peerIP = netip.MustParseAddr("127.0.0.2")
 
+// working is a leg on which all is well.
+var working = relay.Stats{Connected: true, Audio: relay.Quality{Received: 1}, Video: relay.Quality{Received: 1, Pictured: true}}
+
 // scene is one call on synctest's clock. Each of its methods returns when the call has done all that it can.
 type scene struct {
 	*world
-	t *testing.T
+	t       *testing.T
+	session *fakeSession
 }
 
 func play(t *testing.T, config string, script func(s scene)) {
 	r, registry := newRelay(t, "127.0.0.1", 26000)
 	settings := settings(t, config)
 	synctest.Test(t, func(t *testing.T) {
-		s := scene{newWorld(settings, r, registry), t}
-		s.newSession = func(func(relay.Event)) mediaSession { return new(fakeSession) }
+		s := scene{newWorld(settings, r, registry), t, &fakeSession{stats: [2]relay.Stats{working, working}}}
+		s.newSession = func(func(relay.Event)) mediaSession { return s.session }
 		defer func() {
 			if faults := s.finish(); faults != "" {
 				t.Error(faults)
@@ -67,9 +70,9 @@ func (s scene) stored() {
 	synctest.Wait()
 }
 
-func (s scene) invite(callee string) {
+func (s scene) invite(callee string, codecs ...mapping.Codec) {
 	l := s.addSIP(&fakeSIP{pending: true})
-	l.notify = s.FromSIP(l, sipside.Invite{Peer: sipside.Peer{Trunk: "a"}, Source: peerIP, Callee: mapping.Address{User: callee}, Offer: new(described(PCMU))})
+	l.notify = s.FromSIP(l, sipside.Invite{Peer: sipside.Peer{Trunk: "a"}, Source: peerIP, Callee: mapping.Address{User: callee}, Offer: new(described(codecs...))})
 	synctest.Wait()
 	s.stored()
 }
@@ -85,11 +88,12 @@ func (s scene) fromClient(e component.Event) {
 	synctest.Wait()
 }
 
-func (s scene) fromPhone(e sipside.Event) {
-	l := s.phone()
+func (s scene) fromPhone(e sipside.Event) { s.fromLeg(s.phone(), e) }
+
+func (s scene) fromLeg(l *fakeSIP, e sipside.Event) {
 	e.Source = peerIP
 	e.Local = l.offer
-	if e.Type != sipside.Ringing {
+	if e.Type == sipside.Answered || e.Type == sipside.Refused {
 		l.offer = nil
 	}
 	l.gone = e.Type == sipside.Ended
@@ -110,7 +114,7 @@ func (s scene) connect(phone, client []mapping.Codec) {
 	s.propose("200")
 	s.stored()
 	s.phoneAnswers(phone...)
-	s.fromClient(component.Event{Type: component.Offered, Remote: described(client...)})
+	s.clientOffers(client...)
 }
 
 // expectTold checks what the client has been sent since the last check.
@@ -139,4 +143,36 @@ func (s scene) expectLive(via string, want phase) {
 	if c := calls[0]; c.record.Via != via || c.phase != want {
 		s.t.Errorf("the call is %s via %q, and not %s via %q", c.phase, c.record.Via, want, via)
 	}
+}
+
+func (s scene) expectSIP(l *fakeSIP, want ...string) {
+	s.t.Helper()
+	if !slices.Equal(l.told, want) {
+		s.t.Errorf("the SIP party was sent %q, and not %q", l.told, want)
+	}
+}
+
+// pickUp has the user answer a call from SIP with the given codecs, and returns the offer that it got.
+func (s scene) pickUp(codecs ...mapping.Codec) mapping.Session {
+	s.fromClient(component.Event{Type: component.OfferWanted})
+	offer := *s.xmpp[0].offer
+	answer := described(codecs...)
+	for i, line := range offer.Media {
+		answer.Media[i].Name = line.Name
+	}
+	s.fromClient(component.Event{Type: component.Accepted, Device: "alice@example.test/one", Local: offer, Remote: answer})
+	return offer
+}
+
+func (s scene) fromRelay(e relay.Event) {
+	s.all()[0].relayEvents(e)
+	synctest.Wait()
+}
+
+func (s scene) clientHangsUp() {
+	s.fromClient(component.Event{Type: component.Ended, Text: "the user hung up"})
+}
+
+func (s scene) clientOffers(codecs ...mapping.Codec) {
+	s.fromClient(component.Event{Type: component.Offered, Remote: described(codecs...)})
 }

@@ -1,6 +1,7 @@
 package call
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -8,13 +9,12 @@ import (
 	"jinglesip/internal/config"
 	"jinglesip/internal/routing"
 	"jinglesip/mapping"
-	"jinglesip/relay"
 	"jinglesip/sipside"
 )
 
-// A call has one way to get a SIP leg: dialSIP calls a successor, and promote puts that in the place of the present leg.
-// Before the answer this happens at once, for the first try, a fail-over or a redirect. In a call that is up it happens
-// when the successor answers, so that a failure leaves the call as it was.
+// A call has one way to get a new SIP leg: the leg begins as the successor, and promote puts it in the place of the
+// present one. Before the answer this happens at once, for the first try, a fail-over or a redirect. In a transfer it
+// happens when the successor has agreed, so that a failure leaves the call as it was.
 
 const mostRedirects = 5
 
@@ -22,16 +22,33 @@ const mostRedirects = 5
 type sipLeg struct {
 	SIPLeg
 	peer sipside.Peer
-	// via names the peer of a leg that the gateway has dialled.
-	via string
-	// rang says that the peer has sent a provisional response, and so is not down.
+	// name is the party's user or number, and via its phone, trunk or host.
+	name, via string
+	// rang says that the party has sent a provisional response, and so is not down.
 	rang bool
+	// left says that the party has hung up after asking for a transfer.
+	left bool
+	// answeredAt is when a party that has called was sent its 200.
+	answeredAt time.Time
+}
+
+// newCallerLeg is the leg of a party that has sent an INVITE.
+func newCallerLeg(leg SIPLeg, invite sipside.Invite) *sipLeg {
+	return &sipLeg{SIPLeg: leg, peer: invite.Peer, name: short(cmp.Or(invite.Caller, "anonymous")), via: routing.Describe(invite.Peer, "")}
+}
+
+// answer sends the 200 to the party's first INVITE.
+func (l *sipLeg) answer(description mapping.Session) {
+	l.answeredAt = time.Now()
+	l.Answer(description)
 }
 
 // route is the ways to a SIP callee that are yet to be tried.
 type route struct {
 	targets   []routing.Target
 	redirects int // that have been followed
+	// replaces and referredBy are the headers that a REFER has asked for.
+	replaces, referredBy string
 }
 
 // sipEvents is where a leg's events go. Those of a leg that has been replaced or given up are dropped.
@@ -59,6 +76,7 @@ func (c *call) policyOf(peer sipside.Peer) negotiate.Policy {
 		RTCPMux:     options.RTCPMux,
 		TonesByInfo: options.DTMF == config.DTMFByInfo,
 		Codecs:      options.Codecs,
+		Camera:      options.Camera != "",
 	}
 }
 
@@ -70,12 +88,10 @@ func (c *call) user() string {
 	return c.record.Callee
 }
 
-// targetsFor lists the ways in which the user may reach an address, or says why there is none. Trunks that are thought
-// to be down come last. None is ruled out, since a probe may be wrong.
-func (c *call) targetsFor(address mapping.Address) ([]routing.Target, *routing.Refusal) {
-	targets, refusal := c.routes.ToSIP(c.user(), address)
+// upFirst puts the trunks that are thought to be down last. None is ruled out, since a probe may be wrong.
+func (c *call) upFirst(targets []routing.Target) []routing.Target {
 	if len(targets) < 2 {
-		return targets, refusal
+		return targets
 	}
 	isDown := map[string]bool{}
 	for _, trunk := range c.manager.config.Networks.Trunks() {
@@ -89,17 +105,7 @@ func (c *call) targetsFor(address mapping.Address) ([]routing.Target, *routing.R
 			up = append(up, t)
 		}
 	}
-	return slices.Concat(up, down), refusal
-}
-
-// replaceSIPLeg has another party take over a call that is up. The present leg goes on until one of the targets answers.
-func (c *call) replaceSIPLeg(targets []routing.Target) {
-	c.enter(phaseReplacing)
-	c.route = route{targets: targets}
-	c.kinds = c.media.Kinds(relay.XMPP)
-	if err := c.dialSIP(); err != nil {
-		c.keepSIPLeg(mediaFailure(err))
-	}
+	return slices.Concat(up, down)
 }
 
 // dialSIP calls the next target of the route.
@@ -110,15 +116,18 @@ func (c *call) dialSIP() error {
 	if err != nil {
 		return err
 	}
-	leg := &sipLeg{peer: next.Peer, via: next.String()}
+	leg := &sipLeg{peer: next.Peer, name: short(next.Address.User), via: next.String()}
 	leg.SIPLeg = c.manager.config.Networks.DialSIP(sipside.Call{
 		Peer:        next.Peer,
 		Callee:      next.Address,
 		Caller:      c.routes.SIPName(c.user()),
 		DisplayName: c.user(),
 		Offer:       offer,
+		Replaces:    c.route.replaces,
+		ReferredBy:  c.route.referredBy,
 		Impatient:   len(c.route.targets) > 0,
 	}, c.sipEvents(leg))
+	c.traceSIP(leg)
 	c.successor = leg
 	if c.phase != phaseReplacing {
 		c.media.Promote()
@@ -132,6 +141,7 @@ func (c *call) promote() {
 	if c.sip != nil {
 		c.sip.End(mapping.Success.Status(), "")
 	}
+	c.manager.moveLeg(c, c.sip, c.successor)
 	c.sip = c.successor
 	c.successor = nil
 	c.record.Via = c.sip.via
@@ -143,12 +153,12 @@ func (c *call) promote() {
 func (c *call) reroute(leg *sipLeg, e sipside.Event) bool {
 	var redirected []routing.Target
 	for _, address := range e.Redirects {
-		targets, refusal := c.targetsFor(address)
+		targets, refusal := c.redirectTargets(address)
 		if refusal != nil {
 			c.note("gateway", "a redirect is not followed: %s", refusal.Cause)
 		} else if c.route.redirects < mostRedirects {
 			c.route.redirects++
-			redirected = append(redirected, targets...)
+			redirected = append(redirected, c.upFirst(targets)...)
 		}
 	}
 	c.route.targets = append(redirected, c.route.targets...)
@@ -157,9 +167,21 @@ func (c *call) reroute(leg *sipLeg, e sipside.Event) bool {
 	return len(redirected) > 0 || mayFailOver
 }
 
-// sipEnded ends the call, unless the leg was being dialled and there is another way.
+// redirectTargets gives the target of a transfer no more rights than the party that has asked for it.
+func (c *call) redirectTargets(address mapping.Address) ([]routing.Target, *routing.Refusal) {
+	if c.phase == phaseReplacing {
+		return c.routes.Transfer(c.sip.peer, c.user(), address)
+	}
+	return c.routes.ToSIP(c.user(), address)
+}
+
+// sipEnded ends the call, unless another leg is being dialled or there is another way to try.
 func (c *call) sipEnded(e sipside.Event) {
-	dialling := c.phase == phaseRinging && c.record.Direction == fromXMPP
+	if c.phase == phaseReplacing {
+		c.transferorLeft()
+		return
+	}
+	dialling := c.phase.is(phaseRinging, phaseEarlyMedia) && c.record.Direction == fromXMPP
 	if !dialling || !c.reroute(c.sip, e) {
 		c.end(c.endedBySIP(c.sip, e))
 		return
@@ -167,46 +189,6 @@ func (c *call) sipEnded(e sipside.Event) {
 	if err := c.dialSIP(); err != nil {
 		c.end(mediaFailure(err))
 	}
-}
-
-// onSuccessor handles the leg that is being called while the call is up.
-func (c *call) onSuccessor(e sipside.Event) {
-	if e.Text != "" {
-		c.note("sip", "%s: %s", c.successor.via, e.Text)
-	}
-	switch e.Type {
-	case sipside.Ringing:
-		c.successor.rang = true
-	case sipside.Offered:
-		c.successor.Refuse(statusPending, "the call is yet to be answered")
-	case sipside.Answered:
-		c.successorAnswered(e)
-	case sipside.Ended:
-		if !c.reroute(c.successor, e) {
-			c.keepSIPLeg(c.endedBySIP(c.successor, e))
-		} else if err := c.dialSIP(); err != nil {
-			c.keepSIPLeg(mediaFailure(err))
-		}
-	}
-}
-
-func (c *call) successorAnswered(e sipside.Event) {
-	if err := c.media.PromoteWithAnswer(*e.Local, *e.Remote, senderOf(e)); err != nil {
-		c.keepSIPLeg(unusableAnswer(err))
-		return
-	}
-	c.promote()
-	c.note("gateway", "%s has taken the call over", c.sip.via)
-	c.watch.excused[relay.SIP] = time.Now()
-	c.enter(phaseUp)
-	c.tell(Transferred)
-}
-
-// keepSIPLeg gives up replacing the SIP leg.
-func (c *call) keepSIPLeg(why ending) {
-	c.dropSuccessor(why)
-	c.note("gateway", "the call goes on as it was: %s", why.cause)
-	c.enter(phaseUp)
 }
 
 func (c *call) dropSuccessor(why ending) {

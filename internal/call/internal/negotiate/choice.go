@@ -78,6 +78,10 @@ func (m *Media) chooseAll(follower relay.Side) error {
 // choose picks the codecs of one medium. It follows the order of the leader, who will send the first that it has named.
 // A codec that both have is better than a conversion.
 func (m *Media) choose(k medium, leader relay.Side) {
+	if m.Streams[k].Source == FromCamera {
+		m.chooseForCamera()
+		return
+	}
 	follower := m.partner(leader, k)
 	leading := m.candidates(leader, k)
 	following := m.candidates(follower, k)
@@ -86,6 +90,7 @@ func (m *Media) choose(k medium, leader relay.Side) {
 		m.party(leader).Codecs[k] = leaders
 		stream := &m.Streams[k]
 		stream.Joined = true
+		stream.Obstructed = false
 		stream.Convert = !leaders.Matches(followers)
 		stream.Why = why
 	}
@@ -130,15 +135,20 @@ func (m *Media) leaveUnjoined(k medium, obstacle error) {
 	stream := &m.Streams[k]
 	stream.Joined = false
 	stream.Convert = false
+	closedByGateway := m.SIP.RemoteIsAnswer && m.SIP.local(k) == nil
+	stillObstructed := stream.Obstructed && closedByGateway && len(clients) > 0
+	stream.Obstructed = stillObstructed || (len(clients) > 0 && len(phones) > 0)
 	switch {
+	case stillObstructed:
+		// The gateway has closed the line for the cause that Why has.
 	case k == video && len(phones) == 0 && m.SIP.videoFault != nil:
 		stream.Why = fmt.Sprintf("the SIP end's video is left out: %v", m.SIP.videoFault)
 	case len(clients) == 0 && len(phones) == 0:
 		stream.Why = ""
 	case len(phones) == 0:
-		stream.Why = fmt.Sprintf("the SIP end takes no %s, or none of the offered codecs", k.kind())
+		stream.Why = m.whyRefused(relay.SIP, k)
 	case len(clients) == 0:
-		stream.Why = fmt.Sprintf("the XMPP end takes no %s, or none of the offered codecs", k.kind())
+		stream.Why = m.whyRefused(relay.XMPP, k)
 	default:
 		stream.Why = fmt.Sprintf("%s, and %v", m.mismatch(k), obstacle)
 	}
@@ -147,6 +157,21 @@ func (m *Media) leaveUnjoined(k medium, obstacle error) {
 	if len(clients) > 0 {
 		m.XMPP.Codecs[k] = clients[0]
 	}
+}
+
+// whyRefused explains a medium that a party does not have. It names the lack of conversion where that has kept a usual
+// codec out of the party's offer.
+func (m *Media) whyRefused(side relay.Side, k medium) string {
+	name := strings.ToUpper(side.String())
+	offer := m.party(side).local(k)
+	obstacle := m.CheckConversion()
+	if k == video && offer != nil && obstacle != nil {
+		offeredBoth := matchesAny(vp8, offer.Codecs) && matchesAny(baseline, offer.Codecs)
+		if !offeredBoth && !m.SIP.Policy.restricts(k) {
+			return fmt.Sprintf("the %s end has refused %s, and was offered nothing else because %v", name, describe(offer.Codecs), obstacle)
+		}
+	}
+	return fmt.Sprintf("the %s end takes no %s, or none of the offered codecs", name, k.kind())
 }
 
 // shown is a party's chosen codec as the gateway describes it back: with the parameters of its partner, whose packets

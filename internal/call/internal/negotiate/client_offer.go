@@ -36,6 +36,9 @@ func (m *Media) newClientLine(k medium, name string, ice, mux bool, peer netip.A
 // codecsForClient is what the SIP party has, as clients know it. alone says that the offer has no other medium.
 func (m *Media) codecsForClient(k medium, client mapping.Abilities, alone bool) []mapping.Codec {
 	phones := m.sipCandidates(k)
+	if m.Streams[k].Source == FromCamera {
+		phones = m.cameraCodecs()
+	}
 	if len(phones) == 0 {
 		return usual[k]
 	}
@@ -198,13 +201,14 @@ func (m *Media) followBundle() {
 	}
 }
 
-// ContentToAdd returns the gateway's description with a content for a medium that the SIP party has added, and its name.
+// ContentToAdd returns the gateway's description with a content for a medium that the client lacks, and its name.
 // The name is empty if there is none. After an error the call goes on without that medium.
 func (m *Media) ContentToAdd() (local mapping.Session, name string, err error) {
 	for _, k := range bothMedia {
 		_, _, partnerHasIt := m.agreed(m.partner(relay.XMPP, k), k)
 		clientKnowsIt := m.XMPP.local(k) != nil || m.remote(relay.XMPP, k) != nil || m.Streams[k].Declined
-		if partnerHasIt && !clientKnowsIt {
+		available := partnerHasIt || m.Streams[k].Source == FromCamera
+		if available && !clientKnowsIt {
 			name = m.unusedName(k)
 			err = m.addContent(k, name)
 			return m.XMPP.Local, name, err

@@ -10,7 +10,10 @@ import (
 
 const videoClock = 90000
 
-var vp8 = mapping.Codec{ID: 96, Name: mapping.VP8, ClockRate: videoClock}
+var (
+	vp8      = mapping.Codec{ID: 96, Name: mapping.VP8, ClockRate: videoClock}
+	baseline = h264(97, "42e01f", "1")
+)
 
 func h264(id uint8, profile, mode string) mapping.Codec {
 	return mapping.Codec{ID: id, Name: mapping.H264, ClockRate: videoClock, Params: []mapping.Param{
@@ -28,7 +31,7 @@ var usual = [2][]mapping.Codec{
 		{ID: 0, Name: mapping.PCMU, ClockRate: 8000},
 		{ID: 8, Name: mapping.PCMA, ClockRate: 8000},
 	},
-	video: {vp8, h264(97, "42e01f", "1"), h264(98, "42e01f", "0"), {ID: 99, Name: mapping.VP9, ClockRate: videoClock}},
+	video: {vp8, baseline, h264(98, "42e01f", "0"), {ID: 99, Name: mapping.VP9, ClockRate: videoClock}},
 }
 
 // speex is the only sound of some doors. Such a door would refuse the whole INVITE without it, so it is in the first
@@ -39,10 +42,8 @@ var speex = []mapping.Codec{{ID: 112, Name: "speex", ClockRate: 8000}, {ID: 113,
 // policy names it, since a first offer with all of it would not fit a datagram.
 var rareSound = []mapping.Codec{
 	{ID: 114, Name: "speex", ClockRate: 32000},
-	{ID: 115, Name: "G726-32", ClockRate: 8000},
-	{ID: 116, Name: "G726-16", ClockRate: 8000},
-	{ID: 117, Name: "G726-24", ClockRate: 8000},
-	{ID: 118, Name: "G726-40", ClockRate: 8000},
+	{ID: 3, Name: "GSM", ClockRate: 8000},
+	{ID: 4, Name: "G723", ClockRate: 8000},
 	{ID: 119, Name: "L16", ClockRate: 8000},
 	{ID: 120, Name: "L16", ClockRate: 16000},
 }

@@ -104,9 +104,9 @@ func (x *Exchange) Postpone(until time.Time) {
 	x.RetryAt = until
 }
 
-// Resume goes on from a stored state. An offer that was under way is lost with its transaction, so it is due again.
+// resume goes on from a stored state. An offer that was under way is lost with its transaction, so it is due again.
 // Its questions are dropped, since nothing waits for their answers any more.
-func (x *Exchange) Resume() {
+func (x *Exchange) resume() {
 	unsettled := x.State == Offered || x.State == Postponed
 	due := x.Next.and(x.Sent)
 	x.Next = Purpose{Update: unsettled || due != Purpose{}, NewKeys: due.NewKeys}

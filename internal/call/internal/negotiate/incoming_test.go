@@ -258,3 +258,53 @@ func TestEchoTakesAnyCodec(t *testing.T) {
 		t.Errorf("the plan is no echo: %+v", plan)
 	}
 }
+
+func TestCameraGivesABellAPicture(t *testing.T) {
+	for _, row := range []struct {
+		name          string
+		camera        Camera
+		client        client
+		withoutFFmpeg bool
+		codec, paths  string
+	}{
+		{name: "not heard yet to Chromium", client: chromium, codec: "H264(42e0,1)", paths: "direct direct"},
+		{name: "Main to Chromium", camera: Camera{Codec: h264(96, "4d0028", "0")}, client: chromium, codec: "H264(4d00,1)", paths: "direct direct"},
+		{name: "High to Monal", camera: Camera{Codec: high}, client: monal, codec: "H264(640c,1)", paths: "direct direct"},
+		{name: "B-frames to Monal", camera: Camera{Codec: high, Reordered: true}, client: monal, codec: "VP8", paths: "direct converted"},
+		{name: "MJPEG to Chromium", camera: Camera{Codec: mapping.Codec{Name: "JPEG"}}, client: chromium, codec: "VP8", paths: "direct converted"},
+		{name: "Baseline to Dino", camera: Camera{Codec: baseline}, client: dino, codec: "VP8", paths: "direct converted"},
+		{name: "Baseline to Dino without FFmpeg", camera: Camera{Codec: baseline}, client: dino, withoutFFmpeg: true, codec: "VP8", paths: "direct none"},
+	} {
+		t.Run(row.name, func(t *testing.T) {
+			m := newMedia(row.withoutFFmpeg)
+			check(t, m.TakeInvite(Policy{Camera: true}, new(sdp(t, g711Line...)), fromPhone))
+			m.TakeCamera(row.camera)
+			offer, err := m.OfferToClient(modern, m.KindsForClient())
+			check(t, err)
+			check(t, m.TakeClientAnswer(modern, offer, row.client.answer(offer)))
+			answer, err := m.AnswerInvite()
+			check(t, err)
+			expect(t, "the answer to the bell", brief(answer), "PCMU tones")
+			expect(t, "the client's codec", label(m.Plan().Video.Ends[relay.XMPP].Codec), row.codec)
+			expect(t, "the paths", paths(m), row.paths)
+			if m.Plan().Video.Source != relay.FromCamera {
+				t.Error("the plan does not name the camera")
+			}
+		})
+	}
+}
+
+func TestFinalAnswerRepeatsTheEarlyOne(t *testing.T) {
+	m := newMedia(true)
+	check(t, m.TakeInvite(Policy{}, new(sdp(t, door("profile-level-id=42801F;packetization-mode=1")...)), fromPhone))
+	early, err := m.AnswerEarly()
+	check(t, err)
+	offer, err := m.OfferToClient(modern, m.KindsForClient())
+	check(t, err)
+	check(t, m.TakeClientAnswer(modern, offer, dino.answer(offer)))
+	final, err := m.AnswerInvite()
+	check(t, err)
+	expect(t, "the 200", final.SDP(), early.SDP())
+	m.Confirm()
+	expect(t, "what follows a wrong guess", fmt.Sprint(settle(t, m, deskPhone)), "[PCMU tones | -]")
+}

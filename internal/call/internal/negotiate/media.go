@@ -81,6 +81,7 @@ type Media struct {
 	// Successor is being called to take the place of SIP. It does not outlive the process.
 	Successor *SIPParty `json:"-"`
 	Streams   [2]Stream `json:"streams"`
+	Camera    Camera    `json:"camera,omitzero"`
 
 	// RequireEncryption holds for both legs.
 	RequireEncryption bool `json:"require_encryption,omitempty"`
@@ -125,6 +126,8 @@ type SIPParty struct {
 	// sent no sound anyway.
 	HeldBefore bool `json:"held_before,omitempty"`
 
+	// hungUp says that the party has left a call that waits for its successor.
+	hungUp bool
 	// offeredBlind says that the last offer was made before the client had named its codecs.
 	offeredBlind bool
 	// videoFault is why the video line of Remote counts as refused, if the gateway has made it so.
@@ -146,6 +149,8 @@ type Stream struct {
 	Convert bool `json:"convert,omitempty"`
 	// Why explains Joined and Convert to people.
 	Why string `json:"why,omitempty"`
+	// Obstructed says that both ends have the medium, and that the gateway cannot join them.
+	Obstructed bool `json:"obstructed,omitempty"`
 	// Declined says that the client has refused or removed this medium.
 	Declined bool `json:"declined,omitempty"`
 }
@@ -155,8 +160,9 @@ type Source string
 
 // The sources.
 const (
-	OtherLeg Source = ""
-	SameLeg  Source = "same_leg"
+	OtherLeg   Source = ""
+	SameLeg    Source = "same_leg"
+	FromCamera Source = "camera"
 )
 
 // New starts a negotiation.
@@ -183,7 +189,7 @@ func (m *Media) SetSource(kind mapping.Kind, source Source) {
 	m.Streams[mediumOf(kind)].Source = source
 }
 
-// partner is the side that exchanges a medium with the given one.
+// partner is the side that exchanges a medium with the given one. A camera counts as the SIP side's.
 func (m *Media) partner(side relay.Side, k medium) relay.Side {
 	if m.Streams[k].Source == SameLeg {
 		return side

@@ -208,7 +208,7 @@ func TestChangesWaitForTheOfferThatIsUnderWay(t *testing.T) {
 		t.Errorf("a postponed offer is not due at its time: %+v", x)
 	}
 	expect(t, "the offer that is tried again", brief(m.NextOfferToSIP()), "PCMU | VP8")
-	x.Resume()
+	m.Resume()
 	expect(t, "the offers after a restart", fmt.Sprint(settle(t, m, deskPhone)), "[PCMU | VP8]")
 }
 
@@ -245,4 +245,31 @@ func TestSuccessorChangesNothingUntilItsAnswerIsOfUse(t *testing.T) {
 	expect(t, "the paths", paths(m), "converted converted")
 	expect(t, "the client's description", brief(m.XMPP.Local), brief(accept))
 	expect(t, "the number of links afterwards", fmt.Sprint(len(m.Plan().Links)), fmt.Sprint(len(before.Links)))
+}
+
+func TestBellWithACameraIsOfferedNoVideo(t *testing.T) {
+	m := newMedia(false)
+	reinvites, accept := propose(t, m, Policy{Camera: true}, chromium, deskPhone)
+	expect(t, "the bell's media, and the re-INVITEs", fmt.Sprint(m.Kinds(relay.SIP), reinvites), "[audio] []")
+	expect(t, "the answer to the client", brief(accept), "PCMU tones | H264(42e0,1)")
+	m.TakeCamera(Camera{Codec: mapping.Codec{Name: "H265", ClockRate: videoClock}})
+	expect(t, "the paths once the camera has spoken", paths(m), "direct converted")
+}
+
+func TestMissingConversionStaysTheCause(t *testing.T) {
+	const cause = "conversion is off"
+	m := newMedia(true)
+	propose(t, m, Policy{}, dino, phoneWith(g711, baseline))
+	if why := m.Picture().Why; !strings.Contains(why, cause) || !m.OwesPicture(relay.XMPP) {
+		t.Errorf("after the gateway has closed the line: %s", why)
+	}
+
+	m = newMedia(true)
+	check(t, m.TakeClientOffer(modern, dino.offer()))
+	dial(t, m, Policy{}, phoneWith(g711, baseline))
+	_, err := m.AnswerClient()
+	check(t, err)
+	if why := m.Picture().Why; !strings.Contains(why, cause) {
+		t.Errorf("after the phone has refused the client's codec: %s", why)
+	}
 }

@@ -136,7 +136,6 @@ var (
 	g729       = mapping.Codec{ID: 18, Name: "G729", ClockRate: 8000}
 	tones      = mapping.Codec{ID: 126, Name: mapping.TelephoneEvent, ClockRate: 8000}
 	av1        = mapping.Codec{ID: 45, Name: mapping.AV1, ClockRate: videoClock}
-	baseline   = h264(108, "42e01f", "1")
 	mainH264   = h264(116, "4d001f", "1")
 	high       = h264(117, "64001f", "1")
 	mobileHigh = h264(127, "640c1f", "1")

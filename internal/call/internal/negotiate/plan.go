@@ -32,8 +32,11 @@ func (m *Media) Plan() relay.Plan {
 
 func (m *Media) stream(k medium) relay.Stream {
 	stream := relay.Stream{Convert: m.Streams[k].Convert}
-	if m.Streams[k].Source == SameLeg {
+	switch m.Streams[k].Source {
+	case SameLeg:
 		stream.Source = relay.FromSameSide
+	case FromCamera:
+		stream.Source = relay.FromCamera
 	}
 	for _, side := range bothSides {
 		stream.Ends[side] = m.end(side, k)
@@ -160,24 +163,39 @@ func (m *Media) sendsTo(side relay.Side, local, remote *mapping.Media) bool {
 	case side == relay.XMPP:
 		return !m.Held
 	}
-	return local.Direction.Sends() && !holdsByAddress(remote)
+	return local.Direction.Sends() && !holdsByAddress(remote) && !m.SIP.hungUp
 }
 
 // Converts reports whether any medium is converted.
 func (m *Media) Converts() bool { return m.Streams[audio].Convert || m.Streams[video].Convert }
 
 // Expects reports whether a party has said that it sends media, and been told that it may.
-func (m *Media) Expects(side relay.Side) bool {
-	if m.HeldBySIP() || (m.Held && side == relay.XMPP) {
+func (m *Media) Expects(side relay.Side) bool { return m.sends(side, audio) || m.sends(side, video) }
+
+// ExpectsSound is Expects for sound alone.
+func (m *Media) ExpectsSound(side relay.Side) bool { return m.sends(side, audio) }
+
+func (m *Media) sends(side relay.Side, k medium) bool {
+	paused := m.HeldBySIP() || m.SIP.hungUp || (m.Held && side == relay.XMPP)
+	local, remote, agreed := m.agreed(side, k)
+	return agreed && !paused && remote.Direction.Sends() && local.Direction.Receives()
+}
+
+// OwesPicture reports whether a party takes a picture, and its source should be supplying one.
+func (m *Media) OwesPicture(side relay.Side) bool {
+	stream := m.Streams[video]
+	local, remote, agreed := m.agreed(side, video)
+	switch {
+	case stream.Obstructed:
+		return side == relay.XMPP
+	case !stream.Joined || !agreed || !m.sendsTo(side, local, remote):
 		return false
 	}
-	for _, k := range bothMedia {
-		if local, remote, agreed := m.agreed(side, k); agreed && remote.Direction.Sends() && local.Direction.Receives() {
-			return true
-		}
-	}
-	return false
+	return stream.Source == FromCamera || m.sends(m.partner(side, video), video)
 }
+
+// Picture says what becomes of the video.
+func (m *Media) Picture() Stream { return m.Streams[video] }
 
 // Summary is what has become of one medium, for the call's record.
 type Summary struct {

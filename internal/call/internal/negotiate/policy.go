@@ -13,6 +13,8 @@ type Policy struct {
 	RTCPMux    bool               `json:"rtcp_mux,omitempty"`
 	// TonesByInfo says that the peer takes keys only by INFO.
 	TonesByInfo bool `json:"tones_by_info,omitempty"`
+	// Camera says that a camera supplies the picture.
+	Camera bool `json:"camera,omitempty"`
 	// Codecs names what the peer is offered, in that order. Without names it is offered everything.
 	Codecs []string `json:"codecs,omitempty"`
 }

@@ -15,6 +15,7 @@ import (
 func (m *Media) TakeInvite(policy Policy, offer *mapping.Session, from Sender) error {
 	m.SIP.Policy = policy
 	m.SIP.Exchange.State = Invited
+	m.followPolicy()
 	if offer == nil {
 		return nil
 	}
@@ -48,12 +49,27 @@ func (m *Media) checkSoundForClients() error {
 func (m *Media) AnswerInvite() (mapping.Session, error) {
 	if m.SIP.Described() {
 		m.SIP.Exchange.State = Unconfirmed
-		return m.answerSIP(m.SIP.Party)
+		return m.AnswerEarly()
 	}
 	if m.XMPP.Live {
 		return m.firstOfferToSIP(m.Kinds(relay.XMPP))
 	}
 	return m.firstOfferToSIP([]mapping.Kind{mapping.Audio, mapping.Video})
+}
+
+// AnswerEarly answers the first INVITE's offer, with a guess for what the client is yet to choose. The answer is made
+// once, since the 200 must repeat that of a 183. If the guess was wrong, a re-INVITE follows.
+func (m *Media) AnswerEarly() (mapping.Session, error) {
+	if len(m.SIP.Local.Media) > 0 {
+		return m.SIP.Local, nil
+	}
+	return m.answerSIP(m.SIP.Party)
+}
+
+// SendsVideo reports whether the SIP party's offer has a picture that the call takes.
+func (m *Media) SendsVideo() bool {
+	line := m.remote(relay.SIP, video)
+	return line != nil && line.Direction.Sends() && m.Streams[video].Source == OtherLeg
 }
 
 // Confirm takes the ACK of the 200 to the first INVITE.
@@ -172,4 +188,10 @@ func (m *Media) HeldBySIP() bool {
 		return holdsByDirection || holdsByAddress(remote)
 	}
 	return false
+}
+
+// Resume goes on from a stored state. An ACK that was awaited is taken to have come meanwhile.
+func (m *Media) Resume() {
+	m.Confirm()
+	m.SIP.Exchange.resume()
 }

@@ -63,7 +63,7 @@ func (m *Media) offerLineToSIP(k medium, codecs []mapping.Codec, newKeys bool) (
 func (m *Media) firstOfferToSIP(kinds []mapping.Kind) (mapping.Session, error) {
 	var offer mapping.Session
 	for _, k := range bothMedia {
-		if !slices.Contains(kinds, k.kind()) {
+		if !slices.Contains(kinds, k.kind()) || m.Streams[k].Source == FromCamera {
 			continue
 		}
 		codecs := m.codecsToAsk(k, allCodecs)
@@ -154,7 +154,7 @@ func (m *Media) codecsToKeep(k medium) []mapping.Codec {
 // 14.2), since a PBX may be bringing video back, or handing the call to a phone with other codecs.
 func (m *Media) RequestedOfferToSIP() mapping.Session {
 	for _, k := range bothMedia {
-		if m.XMPP.hasCodec(k) {
+		if m.XMPP.hasCodec(k) && m.Streams[k].Source == OtherLeg {
 			m.SIP.Exchange.Next.Ask[k] = allCodecs
 		}
 	}
@@ -171,11 +171,32 @@ func (m *Media) OfferRefused() {
 	}
 }
 
-// TakeEarlyFromSIP lets what the SIP party sends before it answers be read, since its only keyframe may be part of that.
-func (m *Media) TakeEarlyFromSIP(offer, answer mapping.Session, from Sender) {
+func (m *Media) keepSIPAnswer(offer, answer mapping.Session, from Sender) {
 	m.SIP.Local = offer
 	m.SIP.RemoteIsAnswer = true
 	m.takeSIPDescription(answer, from)
+}
+
+// TakeEarlyFromSIP lets what the SIP party sends before it answers be read. Its only keyframe may be part of that, or
+// an announcement for a client that is listening already.
+func (m *Media) TakeEarlyFromSIP(offer, answer mapping.Session, from Sender) {
+	m.keepSIPAnswer(offer, answer, from)
+	m.chooseAnew()
+}
+
+// HasEarlySound reports whether what the SIP party has described before its answer may be played to the client.
+func (m *Media) HasEarlySound() bool {
+	usable := m.check(relay.SIP, m.SIP.Remote, m.SIP.Signalling) == nil && m.checkAnswerKeys(relay.SIP) == nil
+	return usable && len(m.sipCandidates(audio)) > 0
+}
+
+// chooseAnew follows a new answer of the SIP party's, for the media whose other end is settled.
+func (m *Media) chooseAnew() {
+	for _, k := range bothMedia {
+		if partner := m.party(m.partner(relay.SIP, k)); partner.Live && partner.hasCodec(k) {
+			m.choose(k, relay.SIP)
+		}
+	}
 }
 
 // TakeSIPAnswer takes the answer to any offer of the gateway's, and chooses the codecs anew where it can.
@@ -183,7 +204,7 @@ func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, from Sender) error 
 	first := !m.SIP.Live
 	linksBefore := m.sipLinks()
 	m.SIP.HeldBefore = !first && m.HeldBySIP()
-	m.TakeEarlyFromSIP(offer, answer, from)
+	m.keepSIPAnswer(offer, answer, from)
 	exchange := &m.SIP.Exchange
 	sent := exchange.settle()
 	exchange.Finished++
@@ -208,10 +229,8 @@ func (m *Media) TakeSIPAnswer(offer, answer mapping.Session, from Sender) error 
 		if m.handedOver(k, linksBefore[k]) {
 			exchange.Next.NewKeys = true
 		}
-		if partner := m.party(m.partner(relay.SIP, k)); partner.Live && partner.hasCodec(k) {
-			m.choose(k, relay.SIP)
-		}
 	}
+	m.chooseAnew()
 	return nil
 }
 
@@ -221,6 +240,8 @@ func (m *Media) chooseAfterFirstAnswer() error {
 	if !m.party(listener).Live {
 		return nil
 	}
+	// What did not fit an early answer may fit this one.
+	m.SIP.Exchange.Next.Update = false
 	m.AskSIP()
 	err := m.chooseAll(listener)
 	m.noteMismatch()

@@ -12,8 +12,8 @@ import (
 // AskSIP makes an offer due for each medium that would otherwise be converted or given up, unless the SIP party has
 // shown that it has nothing better. Both parties must have described themselves.
 func (m *Media) AskSIP() {
-	// An offer lists all that its author has.
-	if !m.SIP.RemoteIsAnswer {
+	// An offer lists all that its author has, and an early answer is not the party's last word.
+	if !m.SIP.RemoteIsAnswer || !m.SIP.Live {
 		return
 	}
 	for _, k := range bothMedia {

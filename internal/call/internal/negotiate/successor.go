@@ -29,6 +29,10 @@ func (m *Media) withSIP(party SIPParty) *Media {
 	trial := *m
 	trial.SIP = party
 	trial.Successor = nil
+	trial.followPolicy()
+	for _, k := range bothMedia {
+		trial.Streams[k].Obstructed = false
+	}
 	return &trial
 }
 
@@ -41,12 +45,34 @@ func (m *Media) PromoteWithAnswer(offer, answer mapping.Session, from Sender) er
 	if err := trial.TakeSIPAnswer(offer, answer, from); err != nil {
 		return err
 	}
+	return m.adopt(trial)
+}
+
+// PromoteCaller makes the sender of an INVITE with Replaces the SIP party, and returns the body of its 200. The offer may
+// be nil. After an error the call is as it was.
+func (m *Media) PromoteCaller(policy Policy, offer *mapping.Session, from Sender) (mapping.Session, error) {
+	trial := m.withSIP(SIPParty{Policy: policy, Party: Party{SSRCs: m.SIP.SSRCs}})
+	if err := trial.TakeInvite(policy, offer, from); err != nil {
+		return mapping.Session{}, err
+	}
+	reply, err := trial.AnswerInvite()
+	if err != nil {
+		return mapping.Session{}, err
+	}
+	return reply, m.adopt(trial)
+}
+
+// adopt goes on with another SIP party, unless that would cost the sound.
+func (m *Media) adopt(trial *Media) error {
 	if m.Streams[audio].Joined && !trial.Streams[audio].Joined {
 		return fmt.Errorf("%w: %s", ErrNoCodec, trial.Streams[audio].Why)
 	}
 	*m = *trial
 	return nil
 }
+
+// SIPHungUp stops the media of a SIP party that has left before its successor has answered.
+func (m *Media) SIPHungUp() { m.SIP.hungUp = true }
 
 // DropSuccessor goes on with the present SIP party.
 func (m *Media) DropSuccessor() { m.Successor = nil }

@@ -1,0 +1,50 @@
+package call
+
+import (
+	"jinglesip/internal/config"
+	"jinglesip/mapping"
+	"jinglesip/relay"
+	"jinglesip/sipside"
+)
+
+// mediaStarted handles what the SIP party sends while the call rings.
+func (c *call) mediaStarted(e relay.Event) {
+	switch {
+	case e.Side != relay.SIP || c.phase != phaseRinging:
+	case e.Kind == mapping.Audio && c.record.Direction == fromXMPP:
+		c.playEarlyMedia()
+	case e.Kind == mapping.Video && c.record.Direction == fromSIP:
+		// The snapshot needs a keyframe, and the stream may not begin with one.
+		c.session.RequestKeyframe(relay.XMPP)
+	}
+}
+
+// playEarlyMedia lets the caller hear what a trunk plays before its answer. No client plays anything while it rings, so
+// for the client the call begins now. That is done only once sound really comes, since many a 183 brings none.
+func (c *call) playEarlyMedia() {
+	trunk := c.routes.Trunk(c.sip.peer.Trunk)
+	if trunk == nil || !trunk.EarlyMedia || !c.media.HasEarlySound() {
+		return
+	}
+	c.enter(phaseEarlyMedia)
+	c.note("gateway", "the caller is connected to hear the early media")
+	c.manager.metrics.earlyMedia.Inc()
+	c.manager.publish(c)
+	c.xmpp.Proceed()
+}
+
+// askForEarlyVideo has a bell send its picture while it rings, if a snapshot is to be taken from that.
+func (c *call) askForEarlyVideo(peer sipside.Peer) {
+	if c.routes.Options(peer).Snapshot != config.SnapshotFromEarlyVideo || !c.media.SendsVideo() {
+		return
+	}
+	answer, err := c.media.AnswerEarly()
+	if err == nil {
+		err = c.applyPlan()
+	}
+	if err != nil {
+		c.note("gateway", "early video cannot be asked for: %v", err)
+		return
+	}
+	c.sip.Progress(answer)
+}
