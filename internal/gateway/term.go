@@ -14,6 +14,7 @@ import (
 	"jinglesip/internal/call"
 	"jinglesip/internal/config"
 	"jinglesip/internal/locate"
+	"jinglesip/internal/trace"
 	"jinglesip/relay"
 	"jinglesip/sipside"
 	"jinglesip/store"
@@ -41,6 +42,7 @@ type term struct {
 	sip      *sipside.Server
 	xmpp     *component.Component
 	calls    *call.Manager
+	traces   *trace.Recorder
 	bound    []netip.Addr // where the relay takes media
 }
 
@@ -175,6 +177,7 @@ func (t *term) stop(how call.Ending) error {
 		within(handOverTimeout, t.sip.Flush)
 	}
 	t.sip.Close()
+	defer t.traces.Close()
 	t.xmpp.Close()
 	t.relay.Close()
 	if how == call.Abandon {

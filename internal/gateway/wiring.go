@@ -10,6 +10,7 @@ import (
 	"jinglesip/component"
 	"jinglesip/internal/call"
 	"jinglesip/internal/config"
+	"jinglesip/internal/trace"
 	"jinglesip/relay"
 	"jinglesip/sipside"
 	"jinglesip/store"
@@ -44,6 +45,7 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 		return err
 	}
 	t.xmpp = g.newXMPP(t, settings, subscriptions)
+	t.traces = trace.New(trace.Config{HEP: settings.Trace.HEP, Logger: g.Logger, Metrics: t.registry})
 	t.calls = call.NewManager(call.Config{
 		Settings:     settings,
 		Networks:     t,
