@@ -39,10 +39,27 @@ func benchParties(t *testing.T, options MediaOptions, kind int) (client, phone *
 	return client, phone
 }
 
+// release is the first release's binary, which make bench builds.
+func release(t *testing.T) string {
+	path := os.Getenv("E2E_RELEASE")
+	if path == "" {
+		t.Fatal("E2E_RELEASE must name the binary of the first release")
+	}
+	return path
+}
+
 func measuredGateway(t *testing.T, calls int, options MediaOptions, kind int) *measured {
+	return measuredProgram(t, program(), calls, options, kind)
+}
+
+func measuredRelease(t *testing.T, calls int, options MediaOptions, kind int) *measured {
+	return measuredProgram(t, release(t), calls, options, kind)
+}
+
+func measuredProgram(t *testing.T, binary string, calls int, options MediaOptions, kind int) *measured {
 	r := newPeers(t)
 	r.Gateway = newGateway(t, r.xmpp.Address, append(measuredSettings, `calls.max_per_source = 5000`)...)
-	r.Program = append([]string{"taskset", "-c", "1"}, r.Program...)
+	r.Program = []string{"taskset", "-c", "1", binary}
 	r.Start()
 	m := &measured{Process: r.Process, idleMB: residentMB(t, r.Process.Process.Pid)}
 	for i := range calls {

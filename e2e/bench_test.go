@@ -70,8 +70,10 @@ func compareVideo(t *testing.T, suite string) {
 		theirs := &contender{start: measuredRtpengine, options: MediaOptions{Suite: suite}}
 		ours := &contender{start: measuredGateway, options: theirs.options}
 		overICE := &contender{start: measuredGateway, options: MediaOptions{Suite: suite, ICE: true, DTLS: true, Mux: true}}
-		compete(t, 50, videoLoad, theirs, ours, overICE)
+		released := &contender{start: measuredRelease, options: theirs.options}
+		compete(t, 50, videoLoad, theirs, ours, overICE, released)
 		t.Log("rtpengine:", theirs)
+		t.Log("the first release:", released.beside(theirs))
 		t.Log("jinglesip:", ours.beside(theirs))
 		t.Log("jinglesip over ICE and DTLS, against itself:", overICE.beside(ours))
 	})
@@ -92,12 +94,14 @@ func TestBenchSound(t *testing.T) {
 	})
 }
 
-// capacity raises the number of calls that send until a relay loses 0.1% twice running.
+// capacity raises the number of calls that send until a relay loses 0.1% twice running. If the first number is too high, it
+// starts again from half of that.
 func capacity(t *testing.T, start startRelay) (carried int, limit string) {
-	const step, most = 100, 1500
+	const most = 1500
+	step := 100
 	inTurn(t, func(t *testing.T) {
 		m := start(t, most, gcm, video)
-		for calls, failures := 3*step, 0; calls <= most && failures < 2; {
+		for calls, failures := 3*step, 0; calls > 0 && calls <= most && failures < 2; {
 			switch r := m.drive(t, calls, megabitLoad, runLength); {
 			case r.loss >= 0.001:
 				failures, limit = failures+1, fmt.Sprintf("%d lose %.2f%%", calls, 100*r.loss)
@@ -106,6 +110,9 @@ func capacity(t *testing.T, start startRelay) (carried int, limit string) {
 				failures, limit = failures+1, fmt.Sprintf("the generator cannot send %d", calls)
 			default:
 				carried, calls, failures, limit = calls, calls+step, 0, "no more were tried"
+			}
+			if failures == 2 && carried == 0 { // Even the first step was too much, so the search goes down.
+				calls, failures, step = calls/2, 0, max(calls/4, 1)
 			}
 		}
 	})
@@ -118,6 +125,9 @@ func TestBenchCapacity(t *testing.T) {
 		theirs, theirLimit := capacity(t, measuredRtpengine)
 		ours, ourLimit := capacity(t, measuredGateway)
 		t.Logf("rtpengine: %d calls of 1 Mbit/s each way on one core (%s)", theirs, theirLimit)
+		if theirs == 0 {
+			t.Fatalf("rtpengine carries no call at all, and jinglesip %d (%s)", ours, ourLimit)
+		}
 		t.Logf("jinglesip: %d calls (%s), %.2fx", ours, ourLimit, float64(ours)/float64(theirs))
 	})
 }

@@ -25,7 +25,7 @@ type browserReply struct {
 }
 
 // StartBrowser starts it, with a camera and a microphone that are Chromium's own fakes.
-// A prefix, such as "ip netns exec NAME", is the command that runs it.
+// A prefix, such as "ip netns exec NAME", is the command that runs it. The variable CAMERA may name a Y4M file to film.
 func StartBrowser(t T, prefix ...string) *Browser {
 	t.Helper()
 	dir := filepath.Join(Root(), "internal", "testpeer", "browser")
@@ -81,6 +81,8 @@ type ClientOptions struct {
 	Proposals bool `json:"proposals"`
 	// Noise replaces the camera by 640x480 of noise at 30 frames a second, which can use any bit rate.
 	Noise bool `json:"noise"`
+	// HD asks the camera for 1280x720 at 30 frames a second.
+	HD bool `json:"hd"`
 	// Codecs are the only video and audio codecs that it has, such as "video/VP8". With none of a kind, it has all.
 	Codecs     []string    `json:"codecs"`
 	ICEServers []ICEServer `json:"iceServers"`
@@ -112,6 +114,9 @@ type BrowserStats struct {
 	Red          bool    // the lower left of the picture is red
 	Energy       float64 // of the sound
 	Lost, NACKs  int
+	// LocalAddress is that of the candidate pair in use, and WorkingPairs counts those that have passed their checks.
+	LocalAddress string
+	WorkingPairs int
 	SentBytes    int // of video
 	Infos        []string
 	At           time.Time `json:"-"`

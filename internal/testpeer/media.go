@@ -3,6 +3,7 @@ package testpeer
 import (
 	"bytes"
 	"crypto/rand"
+	"encoding/binary"
 	mathrand "math/rand/v2"
 	"net"
 	"net/netip"
@@ -318,6 +319,16 @@ func (m *Media) SendRTCP(packets ...rtcp.Packet) {
 	}
 	m.mu.Unlock()
 	m.write(p, data)
+}
+
+// SendTMMBR states a limit in bit/s, of less than a gigabit (RFC 5104, section 4.2.1).
+func (m *Media) SendTMMBR(bitrate uint32) {
+	const exponent = 13
+	message := rtcp.RawPacket{0x83, byte(rtcp.TypeTransportSpecificFeedback), 0, 4}
+	for _, field := range []uint32{m.SSRC, 0, 0, exponent<<26 | bitrate>>exponent<<9} {
+		message = binary.BigEndian.AppendUint32(message, field)
+	}
+	m.SendRTCP(&message)
 }
 
 // Next takes the next RTP packet.

@@ -51,10 +51,8 @@ func run(t *testing.T, config Config) *Stream {
 // runFFmpeg is run for a conversion that must not fail, and keeps its output.
 func runFFmpeg(t *testing.T, from, to mapping.Codec) (*Stream, *Inbox[Packet]) {
 	arrived := new(Inbox[Packet])
-	return run(t, Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: func(p Packet) {
-		p.Payload = bytes.Clone(p.Payload)
-		arrived.Put(p)
-	}}), arrived
+	keep := (&viewer{arrived: arrived}).keep
+	return run(t, Config{Program: Must(Find("ffmpeg"))(t), From: from, To: to, Failed: func(err error) { t.Error(err) }, Output: keep}), arrived
 }
 
 // converted passes 20 ms packets through FFmpeg, and returns all but the last few, which a codec may keep.

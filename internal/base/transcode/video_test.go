@@ -22,8 +22,15 @@ type viewer struct {
 	arrived *Inbox[Packet]
 }
 
+func payloadsOf(picture []byte) [][]byte { return new(codecs.H264Payloader).Payload(1180, picture) }
+
+func (v *viewer) keep(p Packet) {
+	p.Payload = bytes.Clone(p.Payload)
+	v.arrived.Put(p)
+}
+
 func (v *viewer) send(frame int, past bool) {
-	payloads := new(codecs.H264Payloader).Payload(1180, v.clip.Frames[frame])
+	payloads := payloadsOf(v.clip.Frames[frame])
 	for i, payload := range payloads {
 		v.stream.Write(Packet{Payload: payload, Timestamp: uint32(frame * FrameTicks), Marker: i == len(payloads)-1, Past: past})
 	}

@@ -91,7 +91,7 @@ window.client = {
     if (options.codecs) hideOtherCodecs();
     camera = await navigator.mediaDevices.getUserMedia({
       audio: { echoCancellation: false, noiseSuppression: false, autoGainControl: false },
-      video: !options.noise && { width: 320, height: 240, frameRate: 15 },
+      video: !options.noise && (options.hd ? { width: 1280, height: 720, frameRate: 30 } : { width: 320, height: 240, frameRate: 15 }),
     });
     if (options.noise) camera.addTrack(noise());
     xmpp.jingle.on('log:error', (...words) => console.error(...words));
@@ -146,7 +146,8 @@ window.client = {
     const reports = await call.session?.pc.getStats().catch(() => null) ?? new Map();
     for (const r of reports.values()) {
       const codec = reports.get(r.codecId)?.mimeType;
-      if (r.type === 'transport') stats.cipher = r.srtpCipher;
+      if (r.type === 'transport') Object.assign(stats, { cipher: r.srtpCipher, localAddress: reports.get(reports.get(r.selectedCandidatePairId)?.localCandidateId)?.address });
+      if (r.type === 'candidate-pair' && r.state === 'succeeded') stats.workingPairs = (stats.workingPairs ?? 0) + 1;
       if (r.type === 'outbound-rtp' && r.kind === 'video') stats.sentBytes = r.bytesSent;
       if (r.type === 'inbound-rtp' && r.kind === 'audio') Object.assign(stats, { audioCodec: codec, energy: r.totalAudioEnergy, concealed: r.concealedSamples / (r.totalSamplesReceived || 1) });
       if (r.type === 'inbound-rtp' && r.kind === 'video') Object.assign(stats, { videoCodec: codec, frames: r.framesDecoded, width: r.frameWidth, lost: r.packetsLost, nacks: r.nackCount });

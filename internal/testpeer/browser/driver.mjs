@@ -19,6 +19,7 @@ const browser = await chromium.launch({
     '--use-fake-device-for-media-stream', '--use-fake-ui-for-media-stream', '--autoplay-policy=no-user-gesture-required',
     '--disable-features=WebRtcHideLocalIpsWithMdns', '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 10.9?.*, EXCLUDE 198.18.*',
     '--no-proxy-server', '--disable-gpu', '--disable-quic', '--disable-background-networking',
+    ...process.env.CAMERA ? [`--use-file-for-fake-video-capture=${process.env.CAMERA}`] : [],
   ],
 });
 const page = await browser.newPage({ viewport: { width: 1200, height: 640 } });
