@@ -1,12 +1,14 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
 	"hash/fnv"
+	"io/fs"
 	"slices"
 	"strings"
 	"time"
@@ -26,8 +28,8 @@ type postgres struct{}
 
 func openPostgres(url string) (*sql.DB, engine, error) {
 	config, err := pgx.ParseConfig(url)
-	if err != nil { // pgx's error may quote the password
-		return nil, nil, errors.New("store.url is not a Postgres URL such as postgres://user:password@host/database")
+	if err != nil {
+		return nil, nil, explainURL(url, err)
 	}
 	config.RuntimeParams["idle_in_transaction_session_timeout"] = serverPatience
 	config.RuntimeParams["application_name"] = "jinglesip"
@@ -37,6 +39,27 @@ func openPostgres(url string) (*sql.DB, engine, error) {
 	db := stdlib.OpenDB(*config)
 	db.SetMaxOpenConns(6)
 	return db, postgres{}, nil
+}
+
+// explainURL says what is wrong with store.url. It does not pass the error on, since that quotes the URL and may show
+// its password.
+func explainURL(url string, err error) error {
+	const example = "postgres://user:password@host/database"
+	text := err.Error()
+	cause := text[strings.LastIndex(text, "`: ")+len("`: "):]
+	hasScheme := strings.HasPrefix(url, "postgres://") || strings.HasPrefix(url, "postgresql://")
+	var file *fs.PathError
+	switch {
+	case errors.As(err, &file):
+		return fmt.Errorf("store.url needs the file %s, which cannot be read (%w): let the gateway's user read it", file.Path, file.Err)
+	case strings.Contains(text, "`: failed to parse") && !hasScheme:
+		return errors.New("store.url is not a Postgres URL such as " + example)
+	case strings.Contains(text, "`: failed to parse"), strings.HasPrefix(cause, "invalid port"):
+		return errors.New("store.url has a wrong port, or a character that needs an escape: " +
+			"in a password, write # as %23, / as %2F, ? as %3F, @ as %40, % as %25 and a space as %20")
+	default:
+		return fmt.Errorf("store.url has a wrong option: %s", cause)
+	}
 }
 
 func (postgres) migrator(db *sql.DB) (*goose.Provider, error) {
@@ -61,10 +84,53 @@ func passes(refusal *pgconn.PgError) bool {
 	return slices.ContainsFunc(passingStates, func(state string) bool { return strings.HasPrefix(refusal.Code, state) })
 }
 
+// adviceByState has the remedies for the SQLSTATE codes that a new installation meets.
+var adviceByState = map[string]string{
+	"28000": "check the user in store.url, and pg_hba.conf; with peer authentication, the role needs the name of the gateway's user",
+	"3D000": "make it with createdb, or correct its name in store.url",
+	"42501": "make the role in store.url the owner of the database and of its tables",
+}
+
+func (p postgres) checkRights(ctx context.Context, db *sql.DB) error {
+	var role, database string
+	var mayCreate, isReadOnly bool
+	err := db.QueryRowContext(ctx, `SELECT current_user, current_database(),
+		COALESCE(has_schema_privilege(current_schema(), 'CREATE'), FALSE), current_setting('transaction_read_only') = 'on'`,
+	).Scan(&role, &database, &mayCreate, &isReadOnly)
+	if err != nil {
+		return p.explain(err)
+	}
+	if isReadOnly {
+		return fmt.Errorf("%w (it is read-only, as a replica is): name the primary in store.url", ErrUnavailable)
+	}
+
+	missing := 0
+	for _, table := range append([]string{"leases"}, tables...) {
+		// The result is NULL for a table that does not exist.
+		var mayWrite sql.NullBool
+		err := db.QueryRowContext(ctx, `SELECT bool_and(has_table_privilege(to_regclass($1), wanted))
+			FROM unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS wanted`, table).Scan(&mayWrite)
+		switch {
+		case err != nil:
+			return p.explain(err)
+		case !mayWrite.Valid:
+			missing++
+		case !mayWrite.Bool:
+			return fmt.Errorf("the role %s may not write the table %s: make it the owner of the gateway's tables", role, table)
+		}
+	}
+	if missing > 0 && !mayCreate {
+		return fmt.Errorf("the role %s may not create tables: as a superuser in the database %s, run GRANT CREATE ON SCHEMA public TO %s",
+			role, database, pgx.Identifier{role}.Sanitize())
+	}
+	return nil
+}
+
 func (postgres) explain(err error) error {
 	var refusal *pgconn.PgError
 	if errors.As(err, &refusal) && !passes(refusal) {
-		return fmt.Errorf("the database refused (%s): check the user, password and name in store.url", refusal.Message)
+		advice := cmp.Or(adviceByState[refusal.Code], "check the user, password and name in store.url")
+		return fmt.Errorf("the database refused (%s): %s", refusal.Message, advice)
 	}
 	oneLine := strings.Join(strings.Fields(err.Error()), " ")
 	return fmt.Errorf("%w (%s): start Postgres, or correct store.url", ErrUnavailable, oneLine)

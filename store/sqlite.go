@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/pressly/goose/v3"
 	"modernc.org/sqlite"
@@ -22,6 +23,8 @@ func fileURL(path, options string) string {
 }
 
 const (
+	fileName = "jinglesip.db"
+
 	readOptions = "_pragma=busy_timeout(5000)&mode=ro"
 	// writeOptions make a commit outlast a power cut. Else the next process might resume a call from an older state, and
 	// use an SRTP index twice. They also overwrite what is deleted, which includes the keys of calls.
@@ -31,7 +34,7 @@ const (
 
 func openSQLite(dir string, readOnly bool) (*sql.DB, engine, error) {
 	file := sqliteFile{dir}
-	path := filepath.Join(dir, "jinglesip.db")
+	path := filepath.Join(dir, fileName)
 	options := writeOptions
 	var err error
 	if readOnly {
@@ -74,7 +77,45 @@ func (sqliteFile) migrator(db *sql.DB) (*goose.Provider, error) {
 }
 
 func (f sqliteFile) explain(err error) error {
-	return fmt.Errorf("the database in %s cannot be used (%w): set data_dir to a folder that this user can write to", f.dir, err)
+	if fault := f.checkRights(context.Background(), nil); fault != nil {
+		return fault
+	}
+	return fmt.Errorf("the database in %s cannot be used: %w", f.dir, err)
+}
+
+func (f sqliteFile) checkRights(context.Context, *sql.DB) error {
+	if err := checkFolder(f.dir); err != nil {
+		return fmt.Errorf("%s cannot be written (%w): run this with sudo, or set data_dir to a folder that the gateway's user can write to",
+			f.dir, errors.Unwrap(err))
+	}
+	entries, _ := os.ReadDir(f.dir) // a folder that is missing has none
+	for _, entry := range entries {
+		path := filepath.Join(f.dir, entry.Name())
+		isOurs := strings.HasPrefix(entry.Name(), fileName) || strings.HasSuffix(entry.Name(), ".lock")
+		if !isOurs {
+			continue
+		}
+		if err := checkWritable(path); errors.Is(err, fs.ErrPermission) {
+			return fmt.Errorf("%s cannot be written (%w), as happens when root has made it: give it to the gateway's user with sudo chown -R jinglesip: %s",
+				path, err, f.dir)
+		}
+	}
+	return nil
+}
+
+// checkFolder tries to write in a folder, or in the nearest one above it that exists.
+func checkFolder(dir string) error {
+	file, err := os.CreateTemp(dir, ".check")
+	if errors.Is(err, fs.ErrNotExist) && dir != filepath.Dir(dir) {
+		if _, missing := os.Stat(dir); missing != nil {
+			return checkFolder(filepath.Dir(dir))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	_ = file.Close()
+	return os.Remove(file.Name())
 }
 
 // fileLock is an open transaction on an empty file of its own. The system ends it with the process.

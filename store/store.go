@@ -5,6 +5,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"crypto/cipher"
 	"database/sql"
@@ -49,6 +50,8 @@ type engine interface {
 	migrator(db *sql.DB) (*goose.Provider, error)
 	// lock takes the domain's lock, or returns errLocked. The lock ends with the process or its connection.
 	lock(ctx context.Context, db *sql.DB, domain string) (lock, error)
+	// checkRights says why this process could not make or write the tables. It changes nothing.
+	checkRights(ctx context.Context, db *sql.DB) error
 	// explain words an error of connecting for the operator.
 	explain(err error) error
 }
@@ -67,10 +70,13 @@ type Store struct {
 	config Config
 	db     *sql.DB
 	engine engine
+	schema int64       // the version of the tables
 	seal   cipher.AEAD // encrypts the state of live calls
 
 	writeSeconds prometheus.Observer
 	writeErrors  prometheus.Counter
+
+	longList chan struct{} // holds a value while Find reads one
 
 	lease   lease
 	queue   queue
@@ -85,13 +91,14 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		config: config,
-		db:     db,
-		engine: engine,
-		seal:   newSeal(config.Key),
-		lease:  lease{lost: make(chan struct{})},
-		queue:  newQueue(),
-		stop:   func() {},
+		config:   config,
+		db:       db,
+		engine:   engine,
+		seal:     newSeal(config.Key),
+		lease:    lease{lost: make(chan struct{})},
+		queue:    newQueue(),
+		longList: make(chan struct{}, 1),
+		stop:     func() {},
 	}
 	if err := s.migrate(ctx); err != nil {
 		_ = db.Close()
@@ -99,6 +106,20 @@ func Open(ctx context.Context, config Config) (*Store, error) {
 	}
 	s.declareMetrics()
 	return s, nil
+}
+
+// Check says why a gateway that runs as this user could not use the database. It changes nothing, and disturbs no
+// gateway that is running.
+func Check(ctx context.Context, config Config) error {
+	if config.URL == "" {
+		return sqliteFile{config.Dir}.checkRights(ctx, nil)
+	}
+	db, engine, err := openPostgres(config.URL)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return engine.checkRights(ctx, db)
 }
 
 func openEngine(config Config) (*sql.DB, engine, error) {
@@ -138,6 +159,7 @@ func (s *Store) migrate(ctx context.Context) error {
 	// A new database lacks the table, and so stays at version 0.
 	var version int64
 	_ = s.db.QueryRowContext(ctx, `SELECT MAX(version_id) FROM jinglesip_migrations`).Scan(&version)
+	s.schema = version
 	switch {
 	case version > newest:
 		return fmt.Errorf("the database has schema version %d, and this jinglesip knows only up to %d: upgrade jinglesip, or restore a backup", version, newest)
@@ -147,8 +169,9 @@ func (s *Store) migrate(ctx context.Context) error {
 		return nil
 	}
 	if _, err := migrator.Up(ctx); err != nil {
-		return fmt.Errorf("the database's tables cannot be made: %w", err)
+		return cmp.Or(s.engine.checkRights(ctx, s.db), fmt.Errorf("the database's tables cannot be made: %w", err))
 	}
+	s.schema = newest
 	return nil
 }
 

@@ -80,7 +80,7 @@ func testEngine(t *testing.T, db *sql.DB, config store.Config) {
 	config.Logger = slog.New(slog.DiscardHandler)
 	for name, test := range map[string]func(database){
 		"life of a call": lifeOfACall, "contacts": contacts, "retention": retention, "domains": domains,
-		"standby": standby, "fencing": fencing, "newer": newer,
+		"standby": standby, "fencing": fencing, "newer": newer, "filters": filters,
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := database{DB: db, t: t, config: config}
