@@ -7,6 +7,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"time"
 )
 
@@ -15,8 +17,9 @@ import (
 
 const backupFormat = "jinglesip backup 1"
 
-// tables are those that a backup holds. The lease is left out, since it belongs to its database.
-var tables = []string{"call_records", "live_calls", "registrations", "subscriptions"}
+// tables are those that a backup holds, each with the schema version that has added it. The lease is left out, since it
+// belongs to its database.
+var tables = map[string]int64{"call_records": 1, "live_calls": 1, "registrations": 1, "subscriptions": 1, "watchers": 2}
 
 type backupHeader struct {
 	Format string    `json:"format"`
@@ -88,7 +91,10 @@ func (s *Store) Backup(ctx context.Context, w io.Writer) (map[string]int, error)
 		return nil, err
 	}
 	counts := map[string]int{}
-	for _, table := range tables {
+	for _, table := range slices.Sorted(maps.Keys(tables)) {
+		if tables[table] > s.schema {
+			continue // the database is an older version's
+		}
 		err := s.readTable(ctx, tx, table, func(row map[string]cell) error {
 			// A running call moves on after the backup. Resuming it from here could use an SRTP index twice, so it is
 			// saved without its state, and a gateway that finds it only records it.

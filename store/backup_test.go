@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -30,6 +31,7 @@ func (d database) fill() *store.Store {
 	s.SaveCall(d.record("live", time.Now()), []byte("its keys"), nil)
 	s.SetRegistrations("tür", []store.Registration{{Contact: "sip:b", Expires: time.Now()}, {Contact: "sip:a", Expires: time.Now()}})
 	s.SetSubscription(store.Subscription{User: "alice", Contact: "tür"}, true)
+	s.SetWatcher("dialog", `{"cseq":2}`)
 	d.flush(s)
 	return s
 }
@@ -38,7 +40,7 @@ func (d database) contents() []any {
 	s := d.open()
 	return []any{
 		Must(s.Records(background, 10))(d.t), Must(s.LiveCalls(background))(d.t),
-		Must(s.Registrations(background))(d.t), Must(s.Subscriptions(background))(d.t),
+		Must(s.Registrations(background))(d.t), Must(s.Subscriptions(background))(d.t), Must(s.Watchers(background))(d.t),
 	}
 }
 
@@ -174,4 +176,15 @@ func TestEachFaultOfAURLIsNamed(t *testing.T) {
 			t.Errorf("%s gives %v, not %q", url, err, want)
 		}
 	}
+}
+
+func TestFirstFormatIsBackedUpAsItIs(t *testing.T) {
+	from, to := newDatabase(t, ""), newDatabase(t, "")
+	from.config.Domain, to.config.Domain = Domain, Domain
+	db := Must(sql.Open("sqlite", filepath.Join(from.config.Dir, "jinglesip.db")))(t)
+	Must(db.Exec(string(Must(os.ReadFile("../e2e/testdata/format1.sql"))(t))))(t)
+	Check(t, db.Close())
+	added := Must(to.restore(from.backup()))(t)
+	to.expect("the rows", added, map[string]int{"call_records": 1, "live_calls": 1, "registrations": 1, "subscriptions": 1})
+	to.expect("the copy", to.contents(), from.contents())
 }

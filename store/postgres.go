@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"io/fs"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -105,7 +106,7 @@ func (p postgres) checkRights(ctx context.Context, db *sql.DB) error {
 	}
 
 	missing := 0
-	for _, table := range append([]string{"leases"}, tables...) {
+	for _, table := range append([]string{"leases"}, slices.Sorted(maps.Keys(tables))...) {
 		// The result is NULL for a table that does not exist.
 		var mayWrite sql.NullBool
 		err := db.QueryRowContext(ctx, `SELECT bool_and(has_table_privilege(to_regclass($1), wanted))

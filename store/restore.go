@@ -102,7 +102,7 @@ type inserter struct {
 var columnName = regexp.MustCompile(`^[a-z_]+$`)
 
 func (in inserter) insert(ctx context.Context, line backupLine) error {
-	if !slices.Contains(tables, line.Table) {
+	if _, known := tables[line.Table]; !known {
 		return errors.New("there is no such table")
 	}
 	columns, placeholders := "domain", "$1"

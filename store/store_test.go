@@ -123,6 +123,11 @@ func contacts(d database) {
 		s.SetSubscription(store.Subscription{User: user, Contact: "door"}, true)
 		d.flush(s)
 	}
+	for _, w := range [][2]string{{"a", "old"}, {"b", "old"}, {"a", "new"}, {"b", ""}} {
+		s.SetWatcher(w[0], w[1])
+		d.flush(s)
+	}
+	d.expect("the watchers", Must(s.Watchers(background))(d.t), map[string]string{"a": "new"})
 	s.SetRegistrations("door", kept)
 	s.SetSubscription(store.Subscription{User: "bob", Contact: "door"}, false)
 	d.flush(s)
