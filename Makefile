@@ -5,8 +5,11 @@ FUZZTIME ?= 1m
 BROWSER := internal/testpeer/browser
 LINTER := .cache/golangci-lint-v2.15.0
 APIDIFF := .cache/apidiff-v0.0.0-20261121134650-e1094eeca1b5
+# The benchmarks compare with the first release, which is built from its commit.
+RELEASE_COMMIT := 2b82c05
+RELEASE := .cache/release-jinglesip
 # The benchmarks and the soak test measure the binary that users get, not one with the race detector.
-MEASURE := E2E_BINARY=$(CURDIR)/bin/jinglesip go test ./e2e -count=1 -v -timeout 40m
+MEASURE := E2E_BINARY=$(CURDIR)/bin/jinglesip E2E_RELEASE=$(CURDIR)/$(RELEASE) go test ./e2e -count=1 -v -timeout 40m
 
 .PHONY: build demo test-peers check test lint fuzz bench soak dist install clean
 
@@ -53,7 +56,14 @@ $(APIDIFF):
 fuzz:
 	@scripts/fuzz $(FUZZTIME)
 
-bench: build
+$(RELEASE):
+	mkdir -p $@.src
+	git archive -o $@.tar $(RELEASE_COMMIT)
+	tar -xf $@.tar -C $@.src
+	cd $@.src && CGO_ENABLED=0 go build -trimpath -buildvcs=false -o $(CURDIR)/$@ ./cmd/jinglesip
+	rm -rf $@.src $@.tar
+
+bench: build test-peers $(RELEASE)
 	@scripts/install-peers bench
 	$(MEASURE) -tags bench -run '^TestBench$(ONLY)'
 

@@ -52,6 +52,7 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 		Relay:        t.relay,
 		Store:        t.store,
 		AddressFor:   g.locator.AddressFor,
+		Traces:       t.traces,
 		NoConversion: g.noConversion,
 		Logger:       g.Logger,
 		Metrics:      t.registry,
