@@ -3,6 +3,7 @@ package sipside
 import (
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -48,12 +49,17 @@ func receivedOn(f transport.Flow, m *syntax.Message, data []byte) transmission {
 // write sends a message. It may be called from any goroutine.
 func (s *Server) write(f transport.Flow, m sip.Message) error {
 	sent := transmission{at: time.Now(), outgoing: true, flow: f, text: m.String()}
-	if err := s.transport.Write(f, []byte(sent.text)); err != nil {
-		return err
-	}
 	sent.callID, sent.method = syntax.Identify(m)
-	s.loop.Post(func() { s.trace(sent) })
-	return nil
+	// The trace is queued before the message leaves, so that the peer's answer cannot come before it.
+	var failed atomic.Bool
+	s.loop.Post(func() {
+		if !failed.Load() {
+			s.trace(sent)
+		}
+	})
+	err := s.transport.Write(f, []byte(sent.text))
+	failed.Store(err != nil)
+	return err
 }
 
 // tracer gives each message to the legs that have its Call-ID. It belongs to the loop.

@@ -1,7 +1,6 @@
 package sipside
 
 import (
-	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -42,7 +41,7 @@ func TestTapHearsACallFromItsChallengeToItsLastResponse(t *testing.T) {
 
 		all := packets.Drain()
 		const want = "INVITE, >401 Unauthorized, ACK, INVITE, >100 Trying, >200 OK, ACK, INFO, >400 Bad Request, >BYE, 200 OK"
-		expectEqual(t, "the call", sorted(story(all)), sorted(want))
+		expectEqual(t, "the call", story(all), want)
 		for _, p := range all {
 			expectEqual(t, "the addresses", p.Local.String()+" "+p.Remote.String(), gatewayAddress.String()+" "+phoneHost)
 			if strings.Contains(p.Text, "Authorization") {
@@ -52,11 +51,6 @@ func TestTapHearsACallFromItsChallengeToItsLastResponse(t *testing.T) {
 		time.Sleep(2 * transactionTimeout)
 		s.loop.Wait(func() { expectEqual(t, "the taps that are left", len(s.tracer.taps)+len(s.endedDialogs), 0) })
 	}, handOverLegs(&legs))
-}
-
-// sorted makes a story comparable in which the simulated clock has stood still, so that times give no order.
-func sorted(story string) string {
-	return strings.Join(slices.Sorted(strings.SplitSeq(story, ", ")), ", ")
 }
 
 func TestTapHearsRepeatsAndNoOtherCall(t *testing.T) {
