@@ -100,5 +100,11 @@ func TestWatchFollowsOnlyWhatIsSharedWithItsContact(t *testing.T) {
 		synctest.Wait()
 		desktop.Send("presence", door, "", "")
 		expectReports()
+
+		r.stopServer()
+		r.component.Watch(alice, door, reports.Put)
+		expectReports()
+		pass(probePatience)
+		expectReports(Presence{})
 	})
 }

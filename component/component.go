@@ -35,8 +35,11 @@ type Config struct {
 	// Incoming takes a user's call, and returns where its events go. Neither function may block.
 	Incoming func(*Leg, Invite) func(Event)
 
-	// The next three are optional, and must not block. Their JIDs are bare, and their users are never strangers.
+	// The next four are optional, and must not block. Their JIDs are bare, and their users are never strangers.
 
+	// Added reports that a user has added a contact. Unlike Subscribed, it is silent for a subscription that the store
+	// had lost.
+	Added func(Subscription)
 	// Chat takes a user's chat message, unless that is encrypted, a repeat, or keys for a call that is up.
 	Chat func(*Chat)
 	// Commands lists what a user may have a contact do.

@@ -51,6 +51,18 @@ func TestSubscriptionIsApprovedStoredAndEnded(t *testing.T) {
 	})
 }
 
+func TestOnlyARequestAddsAContact(t *testing.T) {
+	var added peer.Inbox[Subscription]
+	withRig(t, func(t *testing.T, r *rig) {
+		r.device(bob+"/one").Send("presence", door, "type='probe'", "")
+		u := r.device(alice + "/one")
+		u.Send("presence", door, "type='subscribe'", "")
+		u.Send("presence", door, "type='subscribe'", "")
+		synctest.Wait()
+		expect(t, "what was added", fmt.Sprint(added.Drain()), fmt.Sprint([]Subscription{{User: alice, Contact: door}}))
+	}, func(c *Config) { c.Added = added.Put })
+}
+
 func TestContactsOfAUserAreBounded(t *testing.T) {
 	withRig(t, func(_ *testing.T, r *rig) {
 		u := r.device(alice + "/one")

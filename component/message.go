@@ -80,7 +80,7 @@ func (m Message) element(from address) *xmltree.Element {
 }
 
 func chatMessage(from, to address, text string) *xmltree.Element {
-	return newStanza("message", "chat", from, to, xmltree.New("", "body").WithText(text)).Set("id", newID())
+	return storedMessage(from, to, xmltree.New("", "body").WithText(text)).Set("id", newID())
 }
 
 // messageBounced takes an error for a message that Send has sent.

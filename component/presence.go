@@ -139,6 +139,9 @@ func (c *Component) handleSubscribe(s received) {
 	if isNew || isRequest { // The user's own presence tells how to call each device.
 		c.sendPresence(stanza.SubscribePresence, contact, user)
 	}
+	if isNew && isRequest && c.config.Added != nil {
+		c.config.Added(Subscription{User: string(user), Contact: string(contact)})
+	}
 }
 
 func (c *Component) handleUnsubscribe(s received) {

@@ -8,6 +8,7 @@ import (
 
 	"mellium.im/xmpp/stanza"
 
+	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
 )
 
@@ -32,7 +33,8 @@ type watch struct {
 	notify        func(Presence)
 	devices       map[address]Presence
 	// reported is nil until the user's server has had time to answer the probe.
-	reported *Presence
+	reported     *Presence
+	linkPatience mailbox.Timer
 }
 
 // watches holds the open watches.
@@ -64,6 +66,11 @@ func (c *Component) probe(w *watch) {
 		w.report()
 		return
 	}
+	if c.stream == nil { // At the start the link is about to come up, and the user should not flicker offline.
+		w.linkPatience.Set(c.loop, probePatience, w.report)
+		return
+	}
+	w.linkPatience.Stop()
 	c.sendPresence(stanza.ProbePresence, w.contact, w.user)
 	c.afterRoundTrip(w.contact, w.user, probePatience, func(bool) { w.report() })
 }

@@ -228,7 +228,7 @@ func TestRefusals(t *testing.T) {
 		}{
 			{"OPTIONS", aliceURI, "", "", 200, "Allow: INVITE"},
 			{"PUBLISH", aliceURI, "", "", 405, "Allow: INVITE"},
-			{"SUBSCRIBE", aliceURI, "", "", 405, ""},
+			{"SUBSCRIBE", aliceURI, "", "", 489, ""},
 			{"REFER", aliceURI, "", "", 405, ""},
 			{"DANCE", aliceURI, "", "", 501, ""},
 			{"BYE", aliceURI, "", "To: <sip:a@b>;tag=unknown", 481, ""},

@@ -49,6 +49,11 @@ type Config struct {
 	// Message, if set, takes a text from a phone or a trunk. It must not block. respond may be called from any goroutine,
 	// once and within 30 s.
 	Message func(m Message, respond func(status int, why string))
+	// Watch, if set, lets peers subscribe to presence. It reports the callee's presence to notify, once at the start
+	// and then on each change, until stop is called. It returns nil if the callee is nobody, and must not block.
+	Watch func(w Watcher, notify func(Presence)) (stop func())
+	// SaveSubscription, if set, stores the state of a subscription, or with "" deletes it. It must not block.
+	SaveSubscription func(id, state string)
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer

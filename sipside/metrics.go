@@ -24,6 +24,7 @@ type metrics struct {
 	registrations prometheus.Gauge
 	connections   prometheus.Gauge
 	dialogs       prometheus.Gauge
+	subscriptions prometheus.Gauge
 	trunkUp       *prometheus.GaugeVec
 }
 
@@ -38,6 +39,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		registrations: f.Gauges("sip_registrations", "Contacts that phones have registered.").WithLabelValues(),
 		connections:   f.Gauges("sip_connections", "Open TCP and TLS connections.").WithLabelValues(),
 		dialogs:       f.Gauges("sip_dialogs", "SIP calls that are being set up, are up, or are being ended.").WithLabelValues(),
+		subscriptions: f.Gauges("sip_subscriptions", "Subscriptions of phones to the presence of users.").WithLabelValues(),
 		trunkUp:       f.Gauges("sip_trunk_up", "Whether a trunk answered its last probe and registration.", metric.Label{Name: "trunk"}),
 	}
 }

@@ -33,7 +33,8 @@ func (s *Server) handleRequest(r *incoming) {
 
 // handleNewRequest takes a request that belongs to no dialog which the gateway has.
 func (s *Server) handleNewRequest(r *incoming) {
-	if r.To.Tag() != "" && r.Method != sip.REGISTER {
+	isSubscription := r.Method == sip.SUBSCRIBE && s.config.Watch != nil
+	if r.To.Tag() != "" && r.Method != sip.REGISTER && !isSubscription {
 		r.reply(sip.StatusCallTransactionDoesNotExists)
 		return
 	}
@@ -47,6 +48,8 @@ func (s *Server) handleNewRequest(r *incoming) {
 		s.registrar.handleRegister(r)
 	case r.Method == sip.MESSAGE && s.config.Message != nil:
 		s.handleMessage(r)
+	case isSubscription:
+		s.handleSubscribe(r)
 	case r.Method == sip.OPTIONS && s.draining:
 		r.reply(sip.StatusServiceUnavailable)
 	default:

@@ -40,20 +40,21 @@ type Server struct {
 	lookups       sync.WaitGroup
 
 	// The rest belongs to the loop.
-	addresses []netip.Addr
-	guard     netguard.Guard
-	clients   map[clientKey]*clientTransaction
-	servers   map[serverKey]*serverTransaction
-	legs      map[string]*Leg    // by local tag
-	invites   map[inviteKey]*Leg // those that are being set up
-	phones    phoneBook
-	registrar *registrar
-	trunks    []*trunk
-	nonces    *auth.Nonces
-	sources   sources
-	sweeper   mailbox.Timer
-	draining  bool
-	locating  int // look-ups for which a dialog's requests wait
+	addresses     []netip.Addr
+	guard         netguard.Guard
+	clients       map[clientKey]*clientTransaction
+	servers       map[serverKey]*serverTransaction
+	legs          map[string]*Leg    // by local tag
+	invites       map[inviteKey]*Leg // those that are being set up
+	phones        phoneBook
+	registrar     *registrar
+	trunks        []*trunk
+	nonces        *auth.Nonces
+	sources       sources
+	subscriptions subscriptions
+	sweeper       mailbox.Timer
+	draining      bool
+	locating      int // look-ups for which a dialog's requests wait
 	// endedDialogs and seenMessages keep what has happened within the last transactionTimeout.
 	endedDialogs map[string]string // the Call-ID, by local tag
 	seenMessages map[messageKey]bool
@@ -69,17 +70,18 @@ func Listen(config Config) (*Server, error) {
 
 func listen(config Config, network transport.Network, lookup lookupFunc) (*Server, error) {
 	s := &Server{
-		config:   config,
-		log:      config.Logger,
-		faultLog: rate.NewLimiter(faultsLoggedPerSecond, faultsLoggedAtOnce),
-		metrics:  newMetrics(config.Metrics),
-		lookup:   lookup,
-		clients:  map[clientKey]*clientTransaction{},
-		servers:  map[serverKey]*serverTransaction{},
-		legs:     map[string]*Leg{},
-		invites:  map[inviteKey]*Leg{},
-		nonces:   auth.NewNonces(),
-		sources:  newSources(config.Limits),
+		config:        config,
+		log:           config.Logger,
+		faultLog:      rate.NewLimiter(faultsLoggedPerSecond, faultsLoggedAtOnce),
+		metrics:       newMetrics(config.Metrics),
+		lookup:        lookup,
+		clients:       map[clientKey]*clientTransaction{},
+		servers:       map[serverKey]*serverTransaction{},
+		legs:          map[string]*Leg{},
+		invites:       map[inviteKey]*Leg{},
+		subscriptions: newSubscriptions(),
+		nonces:        auth.NewNonces(),
+		sources:       newSources(config.Limits),
 
 		endedDialogs: map[string]string{},
 		seenMessages: map[messageKey]bool{},
@@ -211,6 +213,9 @@ func (s *Server) Close() {
 		}
 		for _, l := range s.legs {
 			l.forget()
+		}
+		for _, sub := range s.subscriptions.byTag {
+			sub.stop()
 		}
 	})
 	s.loop.Stop()

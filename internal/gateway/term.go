@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -14,6 +15,8 @@ import (
 	"jinglesip/internal/call"
 	"jinglesip/internal/config"
 	"jinglesip/internal/locate"
+	"jinglesip/internal/presence"
+	"jinglesip/internal/text"
 	"jinglesip/internal/trace"
 	"jinglesip/relay"
 	"jinglesip/sipside"
@@ -43,6 +46,8 @@ type term struct {
 	xmpp     *component.Component
 	calls    *call.Manager
 	traces   *trace.Recorder
+	text     *text.Bridge
+	phones   atomic.Pointer[presence.Phones]
 	bound    []netip.Addr // where the relay takes media
 }
 
@@ -163,6 +168,7 @@ func (t *term) apply(settings *config.Config) error {
 	t.sip.SetPeers(peers)
 	t.calls.SetSettings(settings)
 	t.xmpp.SetPSTN(settings.TakesTelephoneNumbers())
+	t.xmpp.Refresh("")
 	return nil
 }
 
@@ -178,6 +184,7 @@ func (t *term) stop(how call.Ending) error {
 	}
 	t.sip.Close()
 	defer t.traces.Close()
+	t.text.Close()
 	t.xmpp.Close()
 	t.relay.Close()
 	if how == call.Abandon {

@@ -29,6 +29,10 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 	if err != nil {
 		return err
 	}
+	watchers, err := t.store.Watchers(ctx)
+	if err != nil {
+		return err
+	}
 	savedCalls, err := t.store.LiveCalls(ctx)
 	if err != nil {
 		return err
@@ -54,12 +58,15 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 		Traces:       t.traces,
 		AddressFor:   g.locator.AddressFor,
 		NoConversion: g.noConversion,
+		Observe:      t.observe,
 		Logger:       g.Logger,
 		Metrics:      t.registry,
 	})
+	g.newContacts(t)
 
 	// The saved calls come first, so that no message finds its call missing.
 	t.calls.Resume(savedCalls)
+	t.sip.ResumeSubscriptions(watchers)
 	t.sip.Serve()
 	t.xmpp.Start()
 	return nil
@@ -76,10 +83,12 @@ func (g *gateway) newSIP(t *term, settings *config.Config, registrations []store
 	config.Registrations = convert(registrations, func(r store.Registration) sipside.Registration { return sipside.Registration(r) })
 	config.Registered = func(user string, all []sipside.Registration) {
 		t.store.SetRegistrations(user, convert(all, storedRegistration))
+		t.showRegistrations(user, all)
 	}
 	config.Incoming = func(leg *sipside.Leg, invite sipside.Invite) func(sipside.Event) {
 		return t.calls.FromSIP(leg, invite)
 	}
+	t.wireContactsToSIP(&config)
 	server, err := sipside.Listen(config)
 	if err != nil {
 		return nil, fmt.Errorf("%w: stop the program that has the port, or change sip.listen", err)
@@ -120,8 +129,11 @@ func (g *gateway) newXMPP(t *term, settings *config.Config, subscriptions []stor
 		Incoming: func(leg *component.Leg, invite component.Invite) func(component.Event) {
 			return t.calls.FromXMPP(leg, invite)
 		},
-		Logger:  g.Logger,
-		Metrics: t.registry,
+		Chat:     t.handleChat,
+		Commands: t.commands,
+		Describe: t.describe,
+		Logger:   g.Logger,
+		Metrics:  t.registry,
 	})
 	xmpp.SetPSTN(settings.TakesTelephoneNumbers())
 	return xmpp
