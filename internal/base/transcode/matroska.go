@@ -61,17 +61,10 @@ func videoHeader(c mapping.Codec) []byte {
 		return streamHeader(videoTrack, "V_VP8", nil, duration)
 	}
 	// This form, a BITMAPINFOHEADER, takes H.264 and H.265 with start codes and with their parameter sets in the stream.
-	const size, compressionAt = 40, 16
+	// The command line names the decoder.
+	const size = 40
 	bitmap := make([]byte, size)
 	binary.LittleEndian.PutUint32(bitmap, size)
-	switch {
-	case c.Is(H265.Name):
-		copy(bitmap[compressionAt:], "HEVC")
-	case c.Is(JPEG.Name):
-		copy(bitmap[compressionAt:], "MJPG")
-	default:
-		copy(bitmap[compressionAt:], "H264")
-	}
 	return streamHeader(videoTrack, "V_MS/VFW/FOURCC", bitmap, duration)
 }
 

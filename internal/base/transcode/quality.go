@@ -23,6 +23,18 @@ var (
 
 func onlyDecoded(c mapping.Codec) bool { return c.Is(H265.Name, JPEG.Name) }
 
+func videoDecoder(c mapping.Codec) string {
+	switch {
+	case c.Is(mapping.VP8):
+		return "-c:v vp8"
+	case c.Is(H265.Name):
+		return "-c:v hevc"
+	case c.Is(JPEG.Name):
+		return "-c:v mjpeg"
+	}
+	return "-c:v h264"
+}
+
 // Quality is the most that a converted picture has. A smaller source is not enlarged.
 type Quality struct {
 	Kbits         int
@@ -126,7 +138,7 @@ func videoArguments(config Config, q Quality, step time.Duration) []string {
 		encode += fmt.Sprintf("-c:v libx264 -preset superfast -tune zerolatency -profile:v baseline -forced-idr 1 "+
 			"-x264-params slice-max-size=1100:scenecut=0:fps=1000/%d ", step.Milliseconds())
 	}
-	decode := "-copyts"
+	decode := "-copyts " + videoDecoder(config.From)
 	if !config.Reordered {
 		decode += " -flags low_delay"
 	}

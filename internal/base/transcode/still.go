@@ -27,7 +27,7 @@ func Still(ctx context.Context, program string, codec mapping.Codec, keyframe []
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	var words lastWords
-	command := newCommand(ctx, program, strings.Fields(commonOptions+" "+inputOptions+" "+encode))
+	command := newCommand(ctx, program, strings.Fields(strings.Join([]string{commonOptions, videoDecoder(codec), inputOptions, encode}, " ")))
 	command.Stdin = bytes.NewReader(slices.Concat(videoHeader(codec), cluster(0, frame{data: keyframe, key: true})))
 	command.Stderr = &words
 	jpeg, err := command.Output()

@@ -87,7 +87,8 @@ func (v *videoConverter) startChild(ctx context.Context, key frame, p progress) 
 func (v *videoConverter) feed(c *videoChild, f frame, p progress) error {
 	const longestReordering = 4
 	c.fed++
-	withheld := v.stream.config.Reordered && c.fed <= longestReordering // The decoder puts nothing out for these yet.
+	mayDelay := v.stream.config.Reordered || v.stream.config.From.Is(H265.Name)
+	withheld := mayDelay && c.fed <= longestReordering // The decoder puts nothing out for these yet.
 	f.past = f.past || withheld || f.at <= v.shownUpTo
 	order, chosen := c.selector.choose(f, p.newest, int(v.stream.limit.Load()))
 	if chosen {
