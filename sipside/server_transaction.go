@@ -105,8 +105,8 @@ func (r *incoming) remember() bool {
 	return true
 }
 
-func (r *incoming) reply(status int, headers ...string) *sip.Response {
-	return r.replyWith(status, syntax.Body{}, headers...)
+func (r *incoming) reply(status int, headers ...string) {
+	r.replyWith(status, syntax.Body{}, headers...)
 }
 
 // refuse says why in a Warning header.

@@ -38,6 +38,8 @@ type BaresipOptions struct {
 	Account string
 	// Config has more lines for its config file.
 	Config string
+	// Contacts is its contacts file, which contact.so reads.
+	Contacts string
 }
 
 // StartBaresip starts a phone, and waits for any registration.
@@ -75,6 +77,7 @@ module_app ctrl_tcp.so
 	}
 	WriteFile(t, b.dir, "config", config)
 	WriteFile(t, b.dir, "accounts", options.Account+";answermode=auto\n")
+	WriteFile(t, b.dir, "contacts", options.Contacts)
 	b.Process = Start(t, Command(t, "stdbuf", "-oL", Command(t, "baresip").Path, "-4", "-f", b.dir))
 	b.AwaitPort(control)
 	b.control = Must(net.Dial("tcp", control))(t)
