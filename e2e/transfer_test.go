@@ -106,6 +106,31 @@ func TestSIPpIsToldHowItsTransferWent(t *testing.T) {
 	}, fmt.Sprintf(`sip.trunks = [{name = "pbx", uri = "sip:%s:5080", trust = [%[1]q], transfer = true}]`, trunkIP))
 }
 
+// The phone is sent to echo, where it then sees itself.
+func TestUserTransfersAPhoneWithAWord(t *testing.T) {
+	alone(t, func(t *testing.T) {
+		r := newRig(t)
+		phone := startPhone(t, BaresipOptions{Listen: phoneIP + ":5070", Account: registeredDoor})
+		c := &call{t: t, jingle: r.alice.NewJingle(door + "/sip"), client: webClient(t)}
+		r.connected(func() *call {
+			c.jingle.Send(mapping.SessionInitiate, c.client.offer())
+			c.accepted()
+			return c
+		})
+		transfer := func(target string) string {
+			r.alice.Send("message", door, "type='chat'", "<body>transfer "+target+"</body>")
+			return r.alice.Expect("message", "body").String()
+		}
+		expectText(t, transfer("x@elsewhere.test"), "was not transferred", "may not call")
+		expectText(t, transfer("echo"), "was transferred")
+		expectEqual(t, "the reason", c.jingle.Expect(mapping.SessionTerminate).Reason.Condition, mapping.Success)
+		phone.Await("CALL_CLOSED")
+		phone.AwaitFrames(15)
+		phone.Do("hangup", "")
+		expectClean(t, r.Gateway)
+	})
+}
+
 // notified answers NOTIFYs up to the last, and returns its body.
 func (c *call) notified() string {
 	c.t.Helper()

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"jinglesip/mapping"
+	"jinglesip/sipside"
 	"jinglesip/store"
 )
 
@@ -25,6 +26,9 @@ func (c *call) save(next func()) {
 	}
 	if c.sip != nil {
 		s.Dialog = new(c.sip.Dialog())
+	}
+	if c.successor != nil {
+		s.Successor = new(c.successor.Dialog())
 	}
 	session := c.session
 	snapshot := session.Snapshot()
@@ -53,6 +57,7 @@ func (c *call) state() state {
 	}
 	if c.sip != nil {
 		s.Peer = c.sip.peer
+		s.Left = c.sip.left
 	}
 	return s
 }
@@ -133,6 +138,9 @@ func (c *call) resume(data []byte) error {
 	if !s.Connected {
 		return errors.New("it was still being set up")
 	}
+	if s.Left {
+		return errors.New("its SIP peer had hung up, and its transfer was still ringing")
+	}
 	m := c.manager
 	session, err := m.config.Relay.Resume(s.Relay, c.media.Plan(), c.relayEvents)
 	if err != nil {
@@ -176,6 +184,10 @@ func (c *call) restore(s state) {
 	if s.Session != nil {
 		c.xmpp = networks.ResumeXMPP(*s.Session, c.media.XMPP.Remote, c.xmppEvents)
 		c.traceXMPP()
+	}
+	if s.Successor != nil {
+		// Its INVITE is lost with the transaction, but it may have been answered.
+		networks.ResumeSIP(*s.Successor, func(sipside.Event) {}).End(statusUnavailable, "the gateway was restarted")
 	}
 	if s.Dialog != nil {
 		c.sip = &sipLeg{peer: s.Peer, via: c.record.Via}

@@ -105,6 +105,21 @@ func TestOfferThatWasUnderWayIsRepeatedAfterAResume(t *testing.T) {
 	}
 }
 
+func TestTransferThatACrashCutsOffIsGivenUp(t *testing.T) {
+	r, registry := newRelay(t, fixtureAddress, 20000)
+	for left, cause := range map[bool]string{false: "the gateway was stopped", true: "its transfer was still ringing"} {
+		s := Must(decodeState(secondFixture(t)))(t)
+		s.Successor = new(sipside.Dialog)
+		s.Left = left
+		w := newWorld(settings(t, ""), r, registry)
+		w.Resume(justSaved(Must(json.Marshal(s))(t)))
+		w.commit()
+		if faults := w.finish(); faults != "" || len(w.sip) != 2 || !strings.Contains(w.records[0].Cause, cause) {
+			t.Errorf("wanted two legs and the cause %q, and got %d and %+v\n%s", cause, len(w.sip), w.records, faults)
+		}
+	}
+}
+
 func TestWhichStatesAreResumed(t *testing.T) {
 	r, registry := newRelay(t, fixtureAddress, 20000)
 	for cause, state := range map[string][]byte{

@@ -133,6 +133,7 @@ func (c *call) dialSIP() error {
 		c.media.Promote()
 		c.promote()
 	}
+	c.saveSoon()
 	return nil
 }
 

@@ -28,7 +28,10 @@ type state struct {
 
 	Session *component.Session `json:"session,omitempty"`
 	Dialog  *sipside.Dialog    `json:"dialog,omitempty"`
-	Relay   relay.Snapshot     `json:"relay"`
+	// Successor is the target of a transfer that was ringing, and Left says that the transferor had hung up.
+	Successor *sipside.Dialog `json:"successor,omitempty"`
+	Left      bool            `json:"left,omitempty"`
+	Relay     relay.Snapshot  `json:"relay"`
 }
 
 const stateVersion = 2

@@ -118,6 +118,7 @@ func (c *call) successorEnded(e sipside.Event) {
 func (c *call) transferorLeft() {
 	c.sip.left = true
 	c.media.SIPHungUp()
+	c.saveSoon()
 }
 
 // keepSIPLeg gives a transfer up. The call goes on as it was, unless the SIP party has left meanwhile.
@@ -128,6 +129,7 @@ func (c *call) keepSIPLeg(why ending) {
 	if !c.sip.left {
 		c.note("gateway", "the transfer has failed, and the call goes on as it was: %s", why.cause)
 		c.enter(phaseUp)
+		c.saveSoon()
 		return
 	}
 	c.xmpp.Say(fmt.Sprintf("The transfer has failed: %s.", why.forUser()))
