@@ -59,6 +59,36 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "More than 5% of the packets on the {{ $labels.leg }} leg are lost"}
 
+      - alert: JinglesipCallsLackMedia
+        expr: sum by (job) (increase(jinglesip_calls_lacking_media_total[30m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "An answered call had no sound or no picture"}
+
+      - alert: JinglesipReceiversLoseVideo
+        expr: sum by (job, leg) (rate(jinglesip_rtp_reported_lost_packets_total{media="video"}[10m])) / sum by (job, leg) (rate(jinglesip_rtp_packets_total{media="video",direction="sent"}[10m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Receivers on the {{ $labels.leg }} leg lose more than a tenth of the video"}
+
+      - alert: JinglesipKeyframesOnly
+        expr: sum by (job) (increase(jinglesip_video_steps_total{to="keyframes"}[15m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "A narrow link got only keyframes, since no conversion was free"}
+
+      - alert: JinglesipMediaFault
+        expr: sum by (job) (increase(jinglesip_media_faults_total[30m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "An internal fault has ended a call"}
+
+      - alert: JinglesipBuffersFilling
+        expr: max by (job) (jinglesip_media_buffer_bytes / jinglesip_media_buffer_limit_bytes) > 0.7
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The video buffers are more than 70% full"}
+
       - alert: JinglesipPortsLow
         expr: jinglesip_media_ports_free / jinglesip_media_ports < 0.1
         for: 2m

@@ -203,3 +203,82 @@ tests:
       - {series: 'jinglesip_sip_failed_logins_total{job="jinglesip",instance="a"}', values: "0+1x40"}
     alert_rule_test:
       - {alertname: JinglesipLoginsFailing, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_calls_lacking_media_total{job="jinglesip",instance="a",leg="sip",media="audio"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipCallsLackMedia
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "An answered call had no sound or no picture"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_calls_lacking_media_total{job="jinglesip",instance="a",leg="sip",media="audio"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipCallsLackMedia, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_rtp_reported_lost_packets_total{job="jinglesip",instance="a",leg="xmpp",media="video"}', values: "0+120x40"}
+      - {series: 'jinglesip_rtp_packets_total{job="jinglesip",instance="a",leg="xmpp",media="video",direction="sent"}', values: "0+1000x40"}
+    alert_rule_test:
+      - alertname: JinglesipReceiversLoseVideo
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip, leg: xmpp}
+            exp_annotations: {summary: "Receivers on the xmpp leg lose more than a tenth of the video"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_rtp_reported_lost_packets_total{job="jinglesip",instance="a",leg="xmpp",media="video"}', values: "0+80x40"}
+      - {series: 'jinglesip_rtp_packets_total{job="jinglesip",instance="a",leg="xmpp",media="video",direction="sent"}', values: "0+1000x40"}
+    alert_rule_test:
+      - {alertname: JinglesipReceiversLoseVideo, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_video_steps_total{job="jinglesip",instance="a",leg="xmpp",to="keyframes"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipKeyframesOnly
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "A narrow link got only keyframes, since no conversion was free"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_video_steps_total{job="jinglesip",instance="a",leg="xmpp",to="keyframes"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipKeyframesOnly, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_media_faults_total{job="jinglesip",instance="a"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipMediaFault
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "An internal fault has ended a call"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_media_faults_total{job="jinglesip",instance="a"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipMediaFault, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_media_buffer_bytes{job="jinglesip",instance="a"}', values: "75x40"}
+      - {series: 'jinglesip_media_buffer_limit_bytes{job="jinglesip",instance="a"}', values: "100x40"}
+    alert_rule_test:
+      - alertname: JinglesipBuffersFilling
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "The video buffers are more than 70% full"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_media_buffer_bytes{job="jinglesip",instance="a"}', values: "65x40"}
+      - {series: 'jinglesip_media_buffer_limit_bytes{job="jinglesip",instance="a"}', values: "100x40"}
+    alert_rule_test:
+      - {alertname: JinglesipBuffersFilling, eval_time: 30m, exp_alerts: []}

@@ -192,6 +192,10 @@ func TestInstalledGatewayCarriesACall(t *testing.T) {
 			built := strings.Fields(Run(t, "make", "-s", "--no-print-directory", "-C", clone, "dist"))
 			expectText(t, Run(t, "tar", "-tzf", filepath.Join(clone, built[0])), "/jinglesip\n", "/deploy/jinglesip.service\n", "/docs/setup.md\n")
 			Run(t, "dpkg", "-i", filepath.Join(clone, built[1]))
+			expectText(t, Run(t, "cat", "/usr/share/doc/jinglesip/copyright"), "github.com/pion/srtp", "modernc.org/sqlite", "The Go Authors")
+			expectText(t, Run(t, "zcat", "/usr/share/man/man1/jinglesip.1.gz"), ".TH JINGLESIP")
+			expectEqual(t, "what bash completes", Run(t, "bash", "-c", `. /usr/share/bash-completion/completions/jinglesip
+				COMP_WORDS=(jinglesip -c x calls --format c) COMP_CWORD=5; _jinglesip jinglesip c; echo "${COMPREPLY[@]}"`), "csv\n")
 			return "/lib/systemd/system/jinglesip.service"
 		},
 		"make install": func(t *testing.T, clone string) string {

@@ -203,6 +203,23 @@ func TestDoctorLeavesTheActiveInstanceAlone(t *testing.T) {
 	})
 }
 
+// expectFitsAPhone checks that nothing on a page lies beyond the edge of a narrow screen. It saves the page at both widths
+// into the folder that E2E_PAGES names, if any.
+func expectFitsAPhone(t *testing.T, viewer *Browser, name string) {
+	t.Helper()
+	for _, width := range []int{360, 1200} {
+		viewer.Page(nil, "setViewportSize", map[string]int{"width": width, "height": 640})
+		var beyond []string
+		viewer.Page(&beyond, "evaluate", `[...document.querySelectorAll("body *")].filter(e => e.getBoundingClientRect().right > innerWidth).map(e => e.outerHTML)`)
+		if len(beyond) > 0 {
+			t.Errorf("at %d pixels, the %s page hides %.300s", width, name, beyond[len(beyond)-1])
+		}
+		if dir := os.Getenv("E2E_PAGES"); dir != "" {
+			viewer.Page(nil, "screenshot", map[string]any{"path": fmt.Sprintf("%s/%s-%d.png", dir, name, width), "fullPage": true})
+		}
+	}
+}
+
 func TestStatusPageInChromium(t *testing.T) {
 	onStage(t, "", ClientOptions{}, func(t *testing.T, s *stage) {
 		trunk := NewPhone(t, trunkIP+":5070", gatewaySIP)
@@ -212,6 +229,10 @@ func TestStatusPageInChromium(t *testing.T) {
 		s.phoneHangsUp()
 		s.browserCalls(door)
 		s.browser.AwaitFrames(30)
+
+		stranger := NewPhone(t, strangerIP+":5070", gatewaySIP)
+		stranger.Password = "a guess"
+		stranger.Register()
 
 		viewer, site := StartBrowser(t), "http://"+s.HTTP
 		text := func(selector string) (text string) {
@@ -223,11 +244,14 @@ func TestStatusPageInChromium(t *testing.T) {
 		expectText(t, text("#health"), "XMPP link", "SQLite")
 		expectText(t, text("#phones"), "door", "registered", "baresip")
 		expectText(t, text("#live"), alice, "opus, VP8", "loss 0.0%")
+		expectText(t, text("#refused"), strangerIP+" as door", "wrong password")
 		expectText(t, text("#recent"), "unreachable", "completed", "the SIP peer hung up")
 		if path := os.Getenv("E2E_SCREENSHOT"); path != "" {
 			viewer.Page(nil, "screenshot", map[string]any{"path": path, "fullPage": true})
 		}
+		expectFitsAPhone(t, viewer, "status")
 		call := s.Call().ID
+		Until(t, "some samples of the call", func() bool { return len(s.Call().Samples) >= 2 })
 
 		// Another site can neither read the calls nor end one. The browser's first page has another origin.
 		var stolen string
@@ -242,6 +266,19 @@ func TestStatusPageInChromium(t *testing.T) {
 		viewer.Page(nil, "click", "button")
 		s.phone.Await("CALL_CLOSED")
 		expectText(t, text("#summary"), "the operator ended the call")
+		expectText(t, text("#plots"), "XMPP leg", "SIP leg", "Bit rate", "Round trip", "Picture")
+		viewer.Page(nil, "click", "#ladder summary:has(.sip.sent)")
+		expectText(t, text("#ladder"), "session-initiate", "INVITE sip:door", "m=video", "BYE")
+		expectFitsAPhone(t, viewer, "call")
+
+		seedRecords(t, s.Gateway, 600)
+		viewer.Page(nil, "goto", site+"/calls")
+		viewer.Page(nil, "selectOption", "[name=outcome]", "unanswered")
+		viewer.Page(nil, "click", "#filter button")
+		expectEqual(t, "the calls on the first page", strings.Count(text("#found:has(#older)"), "unanswered"), 50)
+		viewer.Page(nil, "click", "#older")
+		expectEqual(t, "the calls on the last page", strings.Count(text("#found:has(#newest)"), "unanswered"), 10)
+		expectFitsAPhone(t, viewer, "search")
 
 		d := trunk.Dial(t, "sip:%3Cimg%20src%3Dx%3E@"+gatewayIP)
 		d.Ask("INVITE", "v=0\r\nc=IN IP4 0.0.0.0\r\nm=audio 0 RTP/AVP 0\r\n")

@@ -32,6 +32,7 @@ func (d database) fill() *store.Store {
 	s.SetRegistrations("tür", []store.Registration{{Contact: "sip:b", Expires: time.Now()}, {Contact: "sip:a", Expires: time.Now()}})
 	s.SetSubscription(store.Subscription{User: "alice", Contact: "tür"}, true)
 	s.SetWatcher("dialog", `{"cseq":2}`)
+	s.AddCommandUse(store.CommandUse{At: time.Now(), User: "alice", Contact: "tür", Word: "open", Result: "done"})
 	d.flush(s)
 	return s
 }
@@ -39,7 +40,7 @@ func (d database) fill() *store.Store {
 func (d database) contents() []any {
 	s := d.open()
 	return []any{
-		Must(s.Records(background, 10))(d.t), Must(s.LiveCalls(background))(d.t),
+		Must(s.Records(background, 10))(d.t), Must(s.CommandUses(background, 10))(d.t), Must(s.LiveCalls(background))(d.t),
 		Must(s.Registrations(background))(d.t), Must(s.Subscriptions(background))(d.t), Must(s.Watchers(background))(d.t),
 	}
 }

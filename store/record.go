@@ -156,5 +156,7 @@ func (s *Store) prune() {
 			s.prune()
 		}
 	}
-	s.queue.put("prune", goOnIfAnyAreLeft, statement{`DELETE FROM call_records WHERE id IN (` + old + `)`, []any{cutoff, part}})
+	s.queue.put("prune", goOnIfAnyAreLeft,
+		statement{`DELETE FROM call_records WHERE id IN (` + old + `)`, []any{cutoff, part}},
+		statement{`DELETE FROM command_uses WHERE domain = $1 AND used_at < $2`, []any{cutoff}})
 }

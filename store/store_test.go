@@ -142,6 +142,7 @@ func retention(d database) {
 	recent := d.record("recent", time.Now())
 	for _, r := range []store.Record{d.record("old", time.Now().Add(-2*day)), long, recent} {
 		s.EndCall(r)
+		s.AddCommandUse(store.CommandUse{At: r.Started, User: "alice", Contact: "door", Word: r.ID, Result: "done"})
 	}
 	d.flush(s)
 	s.Close()
@@ -149,6 +150,8 @@ func retention(d database) {
 	s = d.active()
 	Until(d.t, "the old record to go", func() bool { return len(Must(s.Records(background, 10))(d.t)) < 3 })
 	d.expect("the records", Must(s.Records(background, 10))(d.t), []store.Record{recent, long})
+	d.expect("the uses of commands", Must(s.CommandUses(background, 10))(d.t),
+		[]store.CommandUse{{At: time.UnixMilli(recent.Started.UnixMilli()), User: "alice", Contact: "door", Word: recent.ID, Result: "done"}})
 }
 
 func domains(d database) {

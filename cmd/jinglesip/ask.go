@@ -33,20 +33,45 @@ func read[T any](c *cli, path string, fromStore storeReader[T]) (result T, err e
 		return result, err
 	}
 	result, err = admin.Ask[T](ctx, settings.HTTP, "GET", path)
-	noneIsActive := errors.Is(err, admin.ErrNotRunning) || errors.Is(err, admin.ErrStandby)
-	if !noneIsActive {
+	if !noneIsActive(err) {
 		return result, err
 	}
+	err = withStore(ctx, settings, forReading, func(db *store.Store) error {
+		result, err = fromStore(ctx, settings, db)
+		return err
+	})
+	return result, err
+}
 
-	fmt.Fprintln(os.Stderr, "No gateway is active here, so this is what the database holds.")
-	options := settings.StoreConfig(slog.New(slog.DiscardHandler))
-	options.ReadOnly = true
-	db, err := store.Open(ctx, options)
-	if err != nil {
-		return result, err
+// noneIsActive reports whether an error of the API means that the database must answer instead, and tells the user so.
+func noneIsActive(err error) bool {
+	if !errors.Is(err, admin.ErrNotRunning) && !errors.Is(err, admin.ErrStandby) {
+		return false
 	}
-	defer db.Close()
-	return fromStore(ctx, settings, db)
+	fmt.Fprintln(os.Stderr, "No gateway is active here, so this is what the database holds.")
+	return true
+}
+
+// access says what a command does with the database.
+type access int
+
+const (
+	forReading access = iota
+	forWriting
+)
+
+// withStore opens the database for the length of a function.
+func withStore(ctx context.Context, settings *config.Config, how access, use func(*store.Store) error) error {
+	options := settings.StoreConfig(slog.New(slog.DiscardHandler))
+	options.ReadOnly = how == forReading
+	return asOwnerOf(settings.DataDir, func() error {
+		db, err := store.Open(ctx, options)
+		if err != nil {
+			return err
+		}
+		defer db.Close()
+		return use(db)
+	})
 }
 
 func printJSON(value any) error {

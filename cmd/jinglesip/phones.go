@@ -26,5 +26,5 @@ func (p phonesCommand) Run(c *cli) error {
 
 func storedPhones(ctx context.Context, settings *config.Config, db *store.Store) ([]report.Phone, error) {
 	registrations, err := db.Registrations(ctx)
-	return report.Phones(settings.SIP.Phones, registrations), err
+	return report.Phones(settings.SIP.Phones, registrations, nil), err
 }

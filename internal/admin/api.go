@@ -1,16 +1,14 @@
 package admin
 
 import (
-	"cmp"
+	"context"
 	"encoding/json"
+	"io"
 	"net/http"
-	"strconv"
 
+	"jinglesip/internal/report"
 	"jinglesip/store"
 )
-
-// defaultLimit is how many past calls are listed unless more are asked for.
-const defaultLimit = 50
 
 // respond writes an error, or else the value as JSON.
 func respond[T any](w http.ResponseWriter, value T, err error) {
@@ -25,9 +23,14 @@ func respond[T any](w http.ResponseWriter, value T, err error) {
 func (s server) routeAPI(mux *http.ServeMux) {
 	mux.HandleFunc("GET /api/status", s.getStatus)
 	mux.HandleFunc("GET /api/phones", s.getPhones)
+	mux.HandleFunc("GET /api/refusals", s.getRefusals)
+	mux.HandleFunc("GET /api/settings", s.getSettings)
 	mux.HandleFunc("GET /api/calls", s.getCalls)
 	mux.HandleFunc("GET /api/calls/{id}", s.getCall)
+	mux.HandleFunc("GET /api/calls/{id}/trace", s.getTrace)
 	mux.HandleFunc("POST /api/calls/{id}/hangup", s.postHangUp)
+	mux.HandleFunc("GET /api/commands", s.getCommandUses)
+	mux.HandleFunc("POST /api/upload/check", s.postUploadCheck)
 	mux.HandleFunc("POST /api/drain", s.setDraining(true))
 	mux.HandleFunc("DELETE /api/drain", s.setDraining(false))
 }
@@ -41,21 +44,48 @@ func (s server) getPhones(w http.ResponseWriter, _ *http.Request) {
 	respond(w, phones, err)
 }
 
+func (s server) getRefusals(w http.ResponseWriter, _ *http.Request) {
+	refusals, err := s.Refusals()
+	respond(w, append([]report.Refusal{}, refusals...), err)
+}
+
+func (s server) getSettings(w http.ResponseWriter, _ *http.Request) {
+	respond(w, s.CompareSettings(), nil)
+}
+
 func (s server) getCalls(w http.ResponseWriter, r *http.Request) {
-	const limitBits = 20
-	text := cmp.Or(r.URL.Query().Get("limit"), strconv.Itoa(defaultLimit))
-	limit, err := strconv.ParseUint(text, 10, limitBits)
-	if err != nil {
-		http.Error(w, "limit must be a number below a million", http.StatusBadRequest)
-		return
-	}
-	records, err := s.Calls(r.Context(), int(limit))
-	respond(w, WithoutTimelines(records), err)
+	w.Header().Set("Content-Type", "application/json")
+	s.streamCalls(w, r, r.URL.Query(), func(w io.Writer, calls report.Calls) error { return report.WriteJSON(w, calls, false) })
 }
 
 func (s server) getCall(w http.ResponseWriter, r *http.Request) {
-	record, err := s.Call(r.Context(), r.PathValue("id"))
+	record, err := s.callOf(r)
 	respond(w, record, err)
+}
+
+func (s server) getTrace(w http.ResponseWriter, r *http.Request) {
+	messages, err := s.Trace(r.PathValue("id"))
+	respond(w, messages, err)
+}
+
+func (s server) getCommandUses(w http.ResponseWriter, r *http.Request) {
+	const newest = 1000
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	uses, err := s.CommandUses(ctx, newest)
+	respond(w, append([]store.CommandUse{}, uses...), err)
+}
+
+func (s server) postUploadCheck(w http.ResponseWriter, r *http.Request) {
+	check, err := s.CheckUpload(r.Context())
+	respond(w, check, err)
+}
+
+// callOf finds the call whose id is in the path.
+func (s server) callOf(r *http.Request) (store.Record, error) {
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	return s.Call(ctx, r.PathValue("id"))
 }
 
 func (s server) postHangUp(w http.ResponseWriter, r *http.Request) {
@@ -68,14 +98,4 @@ func (s server) setDraining(draining bool) http.HandlerFunc {
 		err := s.Drain(draining)
 		respond(w, s.Health(), err)
 	}
-}
-
-// WithoutTimelines is records as a list shows them.
-func WithoutTimelines(records []store.Record) []store.Record {
-	list := make([]store.Record, len(records))
-	for i, r := range records {
-		r.Timeline = nil
-		list[i] = r
-	}
-	return list
 }

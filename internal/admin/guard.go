@@ -1,18 +1,13 @@
 package admin
 
 import (
-	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"net"
 	"net/http"
 	"net/netip"
 	"strings"
-	"time"
 )
-
-// requestTimeout bounds the wait for a database that is down.
-const requestTimeout = 5 * time.Second
 
 // guard lets only the operator through to call data and actions.
 func (s server) guard(next http.Handler) http.Handler {
@@ -31,9 +26,7 @@ func (s server) guard(next http.Handler) http.Handler {
 		case s.token == "" && !isLoopbackName(r.Host): // another site can point a name of its own at 127.0.0.1
 			http.Error(w, "use localhost or a loopback address, or set http.token", http.StatusForbidden)
 		default:
-			ctx, cancel := context.WithTimeout(r.Context(), requestTimeout)
-			defer cancel()
-			next.ServeHTTP(w, r.WithContext(ctx))
+			next.ServeHTTP(w, r)
 		}
 	})
 }

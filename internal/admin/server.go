@@ -13,7 +13,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"jinglesip/internal/base/netguard"
+	"jinglesip/internal/trace"
+	"jinglesip/store"
 )
+
+// queryTimeout bounds the wait for a database that is down.
+const queryTimeout = 5 * time.Second
 
 type server struct {
 	Backend
@@ -69,8 +74,10 @@ func pass(w http.ResponseWriter) { _, _ = fmt.Fprintln(w, "ok") }
 // fail reports an error of the backend.
 func fail(w http.ResponseWriter, err error) {
 	status := http.StatusServiceUnavailable
-	if errors.Is(err, ErrNoCall) || errors.Is(err, ErrNoLiveCall) {
-		status = http.StatusNotFound
+	for _, missing := range []error{ErrNoCall, ErrNoLiveCall, store.ErrNoRecord, trace.ErrNone} {
+		if errors.Is(err, missing) {
+			status = http.StatusNotFound
+		}
 	}
 	http.Error(w, err.Error(), status)
 }

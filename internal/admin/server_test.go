@@ -2,33 +2,98 @@ package admin
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"jinglesip/internal/config"
 	"jinglesip/internal/report"
+	"jinglesip/internal/trace"
 	"jinglesip/store"
 )
 
+// backend has one live call, whose every text is hostile, and a number of past ones.
 type backend struct {
 	*prometheus.Registry
-	hungUp bool
+	hungUp    bool
+	past      int
+	listFault error // ends the list of calls
 }
 
-var record = store.Record{ID: "abc", Caller: "<script>alert(1)</script>"}
+const script = "<script>alert(1)</script>"
+
+var record = store.Record{
+	ID: "abc", Caller: script, Parties: []store.Party{{Name: script}}, Timeline: []store.Entry{{Text: script}}, Samples: []store.Sample{{}},
+}
 
 func (*backend) Health() Health                                     { return Health{Active: true} }
+func (*backend) CompareSettings() Settings                          { return Settings{Fault: script} }
 func (*backend) Phones() ([]report.Phone, error)                    { return nil, nil }
+func (*backend) Refusals() ([]report.Refusal, error)                { return []report.Refusal{{Reason: script}}, nil }
 func (*backend) Call(context.Context, string) (store.Record, error) { return record, nil }
-func (*backend) Drain(bool) error                                   { return nil }
-func (b *backend) HangUp(string) error                              { b.hungUp = true; return nil }
+func (*backend) Trace(string) ([]trace.Message, error) {
+	return []trace.Message{{Summary: script, Text: script}}, nil
+}
+func (*backend) CheckUpload(context.Context) (Check, error) { return Check{}, nil }
+func (*backend) Drain(bool) error                           { return nil }
 
-func (*backend) Calls(context.Context, int) ([]store.Record, error) {
-	return []store.Record{record}, nil
+func (*backend) CommandUses(context.Context, int) ([]store.CommandUse, error) {
+	return []store.CommandUse{{User: script}}, nil
+}
+
+func (b *backend) HangUp(string) error {
+	b.hungUp = true
+	return nil
+}
+
+func (b *backend) Calls(context.Context, report.Query) report.Calls {
+	return func(yield func(store.Record, error) bool) {
+		goOn := yield(record, nil)
+		for i := 0; i < b.past && goOn; i++ {
+			goOn = yield(store.Record{ID: fmt.Sprint(i), Ended: time.Now()}, nil)
+		}
+		if goOn && b.listFault != nil {
+			yield(store.Record{}, b.listFault)
+		}
+	}
+}
+
+func TestListThatBreaksOffIsAnError(t *testing.T) {
+	for _, b := range []*backend{{past: 500}, {listFault: errors.New("down")}, {past: 500, listFault: errors.New("down")}} {
+		site := httptest.NewUnstartedServer(nil)
+		site.Config = NewServer(b, site.Listener.Addr(), "", slog.New(slog.DiscardHandler))
+		site.Start()
+		var text strings.Builder
+		err := AskCalls(t.Context(), config.HTTP{Listen: site.Listener.Addr().String()}, report.Query{}, func(calls report.Calls) error {
+			return report.WriteCSV(&text, calls)
+		})
+		site.Close()
+		isWhole := strings.Count(text.String(), "\n") == 2+b.past
+		if (err == nil) != (b.listFault == nil) || (err == nil && !isWhole) {
+			t.Errorf("%d past calls and the fault %v give %v, and %d bytes", b.past, b.listFault, err, text.Len())
+		}
+	}
+}
+
+func TestPlotsScaleAndLeaveGaps(t *testing.T) {
+	began := time.Now()
+	r := store.Record{Started: began}
+	for i, leg := range []store.LegSample{{ReceivedKbps: 1500, RoundTripMS: 10}, {ReceivedKbps: 500}, {RoundTripMS: 5}} {
+		r.Samples = append(r.Samples, store.Sample{At: began.Add(time.Duration(2+2*i) * time.Second), SIP: leg})
+	}
+	plots := plotCall(r)[1].Plots
+	rate, roundTrip := plots[0], plots[2]
+	got := fmt.Sprintln(rate.Top, rate.From, rate.To, rate.Lines[0].Path, roundTrip.Top, roundTrip.Lines[0].Path)
+	if want := "2000 2s 6s M0.0 20.0h0L150.0 60.0L300.0 80.0 10 M0.0 0.0h0M300.0 40.0h0\n"; got != want {
+		t.Errorf("got %s not %s", got, want)
+	}
 }
 
 func TestWhoMayReadAndAct(t *testing.T) {
@@ -39,6 +104,9 @@ func TestWhoMayReadAndAct(t *testing.T) {
 	}{
 		{local, "", "GET http://localhost:9471/", "", 200},
 		{local, "", "GET http://[::1]:9471/calls/abc", "", 200},
+		{local, "", "GET http://localhost/calls?party=<script>&since=<script>", "", 200},
+		{public, "", "GET http://localhost/calls.csv", "", 403},
+		{public, "sesame", "GET http://localhost/calls/abc/trace.pcap", "", 401},
 		{local, "", "GET http://rebound.example/api/calls", "", 403},
 		{local, "", "GET http://localhost/api/calls?limit=-1", "", 400},
 		{local, "", hangUp, "", 200},

@@ -2,7 +2,9 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"net"
 	"net/netip"
@@ -68,6 +70,10 @@ func (l *loader) complete() error {
 	config.Store.Key = cmp.Or(config.Store.Key, config.XMPP.Secret)
 
 	_, err := config.Peers()
+	var file *fs.PathError
+	if errors.As(err, &file) && errors.Is(err, fs.ErrPermission) {
+		err = fmt.Errorf("%w: %s", err, permissionAdvice(file.Path))
+	}
 	c.require(err == nil, "sip", "has TLS files that cannot be used: %v", err)
 	return c.err
 }

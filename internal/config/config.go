@@ -27,6 +27,9 @@ type Config struct {
 	Events     Events              `key:"events"`
 	Trace      Trace               `key:"trace"`
 	Extensions map[string][]string `key:"extensions"`
+
+	// File is the content of the file that the settings were read from.
+	File []byte
 }
 
 // XMPP is the [xmpp] table.

@@ -48,7 +48,7 @@ func TestFileIsReadAsPeopleSaveIt(t *testing.T) {
 		"decomposed letters":     strings.ReplaceAll(text, "ü", "u\u0308"),
 		"no last line end":       strings.TrimSpace(text),
 	} {
-		if got, err := load(t, saved); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := load(t, saved); err != nil || Differences(got, want) != nil {
 			t.Errorf("with %s: %+v, %v", name, got, err)
 		}
 	}
@@ -206,6 +206,13 @@ func TestReloadRefusesWhatNeedsARestart(t *testing.T) {
 	running.SIP.Listen = []sipside.Listener{{Transport: "tls"}}
 	if _, err := running.Reloaded(&fresh); err == nil || !strings.Contains(err.Error(), "tls_certificate") {
 		t.Errorf("a TLS listener that loses its certificate gives %v", err)
+	}
+}
+
+func TestDifferencesNameTheKeys(t *testing.T) {
+	changed := peer.Must(load(t, "# a comment\n"+minimal+door, "JINGLESIP_MEDIA_PORTS=21000-22000"))(t)
+	if got := fmt.Sprint(Differences(peer.Must(load(t, minimal))(t), changed)); got != "[media.ports sip.phones]" {
+		t.Errorf("the differences are %s", got)
 	}
 }
 

@@ -71,3 +71,13 @@ func (e Example) Ejabberd() string {
         password: %q
 `, port, e.Domain, e.Secret)
 }
+
+// Upload says what each server must allow, so that the gateway can send snapshots.
+func (e Example) Upload() string {
+	return fmt.Sprintf(`Prosody:   Component "upload.%[1]s" "http_file_share"
+               http_file_share_access = { %[1]q, %[2]q }
+ejabberd:  under acl:            jinglesip: {server: %[2]q}
+           under access_rules:   upload: {allow: [local, jinglesip]}
+           under modules:        mod_http_upload: {access: upload}
+`, e.UserDomain, e.Domain)
+}

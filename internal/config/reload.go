@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 
 	"jinglesip/sipside"
@@ -34,4 +35,21 @@ func (c Config) Reloaded(fresh *Config) (*Config, error) {
 		}
 	}
 	return &c, nil
+}
+
+// Differences lists the keys whose values differ between two sets of settings. A list of tables counts as one key.
+func Differences(a, b *Config) []string {
+	return differences(reflect.ValueOf(*a), reflect.ValueOf(*b), "")
+}
+
+func differences(a, b reflect.Value, prefix string) (keys []string) {
+	for _, f := range fields(a.Type()) {
+		valueA, valueB := a.FieldByIndex(f.Index), b.FieldByIndex(f.Index)
+		if len(fields(f.Type)) > 0 {
+			keys = append(keys, differences(valueA, valueB, prefix+f.key+".")...)
+		} else if !reflect.DeepEqual(valueA.Interface(), valueB.Interface()) {
+			keys = append(keys, prefix+f.key)
+		}
+	}
+	return keys
 }

@@ -8,6 +8,7 @@ import (
 
 	"jinglesip/internal/admin"
 	"jinglesip/internal/report"
+	"jinglesip/internal/trace"
 	"jinglesip/store"
 )
 
@@ -27,21 +28,19 @@ func (g *gateway) Phones() ([]report.Phone, error) {
 		return nil, admin.ErrStandby
 	}
 	registrations := convert(t.sip.Registrations(), storedRegistration)
-	return report.Phones(g.settings.Load().SIP.Phones, registrations), nil
+	return report.Phones(g.settings.Load().SIP.Phones, registrations, t.refusals()), nil
 }
 
-func (g *gateway) Calls(ctx context.Context, past int) ([]store.Record, error) {
+func (g *gateway) Calls(ctx context.Context, query report.Query) report.Calls {
 	t := g.term.Load()
 	if t == nil {
-		return nil, admin.ErrStandby
+		return report.Failure(admin.ErrStandby)
 	}
 	live := t.calls.Live()
-	if past == 0 {
-		return live, nil
+	if !query.OnlyLive {
+		t.flush(ctx)
 	}
-	t.flush(ctx)
-	records, err := t.store.Records(ctx, past)
-	return report.Merge(live, records), err
+	return query.List(ctx, live, t.store)
 }
 
 func (g *gateway) Call(ctx context.Context, id string) (store.Record, error) {
@@ -63,6 +62,8 @@ func (g *gateway) Call(ctx context.Context, id string) (store.Record, error) {
 // flush lets a reader find a call that has just ended. It does not wait for a database that is down.
 func (t *term) flush(ctx context.Context) {
 	if t.store.Fault() == nil {
+		ctx, cancel := context.WithTimeout(ctx, saveTimeout)
+		defer cancel()
 		_ = t.store.Flush(ctx) // the read that follows reports a failure
 	}
 }
@@ -87,4 +88,33 @@ func (g *gateway) Drain(draining bool) error {
 	t.sip.SetDraining(draining)
 	g.Logger.Info("the operator has set draining", "draining", draining)
 	return nil
+}
+
+func (g *gateway) Trace(id string) ([]trace.Message, error) {
+	t := g.term.Load()
+	if t == nil {
+		return nil, admin.ErrStandby
+	}
+	messages := t.traces.Messages(id)
+	if messages == nil {
+		return nil, trace.ErrNone
+	}
+	return messages, nil
+}
+
+func (g *gateway) CommandUses(ctx context.Context, limit int) ([]store.CommandUse, error) {
+	t := g.term.Load()
+	if t == nil {
+		return nil, admin.ErrStandby
+	}
+	t.flush(ctx)
+	return t.store.CommandUses(ctx, limit)
+}
+
+func (g *gateway) CheckUpload(ctx context.Context) (admin.Check, error) {
+	t := g.term.Load()
+	if t == nil {
+		return admin.Check{}, admin.ErrStandby
+	}
+	return CheckUpload(ctx, t.xmpp, g.Settings.XMPP), nil
 }

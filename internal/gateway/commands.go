@@ -2,7 +2,11 @@ package gateway
 
 import (
 	"context"
-	"reflect"
+	"os"
+	"time"
+
+	"jinglesip/internal/admin"
+	"jinglesip/internal/config"
 )
 
 // Command is what a signal asks for.
@@ -40,7 +44,7 @@ func (g *gateway) obey(ctx context.Context, stop func()) {
 }
 
 func (g *gateway) reload() {
-	needsRestart, err := g.takeFreshSettings()
+	needRestart, err := g.takeFreshSettings()
 	if err != nil {
 		g.reloads.WithLabelValues("invalid").Inc()
 		g.Logger.Error("the new settings are invalid, so the old ones stay", "cause", err)
@@ -50,28 +54,52 @@ func (g *gateway) reload() {
 	settings := g.settings.Load()
 	g.Logger.Info("the settings are reloaded",
 		"phones", len(settings.SIP.Phones), "trunks", len(settings.SIP.Trunks), "extensions", len(settings.Extensions))
-	if needsRestart {
-		g.Logger.Warn("some of the changed settings take effect only at the next start")
+	if len(needRestart) > 0 {
+		g.Logger.Warn("some of the changed settings take effect only at the next start", "keys", needRestart)
 	}
 }
 
-// takeFreshSettings applies what can change while calls are up, and reports whether anything else has changed.
-func (g *gateway) takeFreshSettings() (needsRestart bool, err error) {
+// takeFreshSettings applies what can change while calls are up, and lists the other keys that have changed.
+func (g *gateway) takeFreshSettings() (needRestart []string, err error) {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
 	fresh, err := g.Load()
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	next, err := g.settings.Load().Reloaded(fresh)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
 	if t := g.term.Load(); t != nil {
 		if err := t.apply(next); err != nil {
-			return false, err
+			return nil, err
 		}
 	}
 	g.settings.Store(next)
-	return !reflect.DeepEqual(next, fresh), nil
+	g.readAt.Store(new(time.Now()))
+	needRestart = config.Differences(next, fresh)
+	if len(needRestart) == 0 {
+		g.Proven(fresh)
+	}
+	return needRestart, nil
+}
+
+// CompareSettings is part of admin.Backend.
+func (g *gateway) CompareSettings() admin.Settings {
+	running := g.settings.Load()
+	fresh, err := g.Load()
+	if err != nil {
+		return admin.Settings{Fault: err.Error()}
+	}
+	reloaded, err := running.Reloaded(fresh)
+	if err != nil { // the file is valid, but only a restart can apply it
+		return admin.Settings{NeedRestart: config.Differences(running, fresh)}
+	}
+	state := admin.Settings{NeedReload: config.Differences(running, reloaded), NeedRestart: config.Differences(reloaded, fresh)}
+	certificate, err := os.Stat(running.SIP.TLSCertificate)
+	if err == nil && certificate.ModTime().After(*g.readAt.Load()) {
+		state.NeedReload = append(state.NeedReload, "the renewed certificate")
+	}
+	return state
 }

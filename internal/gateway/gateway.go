@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -29,6 +30,11 @@ type Options struct {
 	Settings *config.Config
 	Load     func() (*config.Config, error)
 	Commands <-chan Command
+	// Started is called once, when the gateway is active or has begun to wait for something that may take long.
+	Started func()
+	// Proven is called with settings on which the gateway has become active or stands by, or that a reload has applied
+	// in full.
+	Proven func(*config.Config)
 	// Workers is how many goroutines carry media.
 	Workers int
 	Version string
@@ -41,10 +47,12 @@ type gateway struct {
 	locator      *locate.Locator
 	registry     *prometheus.Registry
 	reloads      *prometheus.CounterVec
+	provenOnce   func() // reports the settings of the start as proven
 	ffmpeg       string
 	noConversion error // why nothing can be converted, or nil
 
 	settings    atomic.Pointer[config.Config] // with the last reload
+	readAt      atomic.Pointer[time.Time]     // when the settings and their TLS files were read
 	term        atomic.Pointer[term]          // nil unless this instance is active
 	obstacle    atomic.Pointer[admin.Check]   // why there is no term
 	handingOver atomic.Bool                   // the command to stop was HandOver
@@ -76,7 +84,10 @@ func Run(options Options) error {
 func newGateway(options Options) *gateway {
 	g := &gateway{Options: options, registry: prometheus.NewRegistry()}
 	g.Logger.Info("jinglesip is starting", "version", g.Version, "domain", g.Settings.XMPP.Domain)
+	g.Started = sync.OnceFunc(options.Started)
+	g.provenOnce = sync.OnceFunc(func() { options.Proven(options.Settings) })
 	g.settings.Store(options.Settings)
+	g.readAt.Store(new(time.Now()))
 	g.standBy("it is starting")
 	g.declareMetrics()
 
@@ -132,6 +143,7 @@ func (g *gateway) serveHTTP() (*http.Server, error) {
 func (g *gateway) serve(ctx context.Context) error {
 	err := g.locator.Await(ctx, func(cause error) {
 		g.obstacle.Store(&admin.Check{Name: "network", Essential: true, Detail: "waiting: " + cause.Error()})
+		g.Started()
 	})
 	if err != nil {
 		return err

@@ -1,11 +1,16 @@
 package gateway
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
+	"time"
 
+	"jinglesip/component"
 	"jinglesip/internal/admin"
+	"jinglesip/internal/config"
 	"jinglesip/sipside"
 )
 
@@ -33,7 +38,7 @@ func (g *gateway) Health() admin.Health {
 		essential(check("SIP", nil, "listening on "+listeners)),
 		essential(g.checkMedia(t)),
 		g.checkAddress(),
-		check("conversion", g.noConversion, "with "+g.ffmpeg),
+		optional(check("conversion", g.noConversion, "with "+g.ffmpeg)),
 	}
 	health.Checks = append(health.Checks, convert(t.sip.Trunks(), checkTrunk)...)
 	return health
@@ -49,6 +54,11 @@ func check(name string, fault error, fine string) admin.Check {
 
 func essential(c admin.Check) admin.Check {
 	c.Essential = true
+	return c
+}
+
+func optional(c admin.Check) admin.Check {
+	c.Optional = !c.OK
 	return c
 }
 
@@ -82,4 +92,22 @@ func checkTrunk(trunk sipside.TrunkStatus) admin.Check {
 	default:
 		return check(name, nil, "no fault seen")
 	}
+}
+
+// CheckUpload asks for the slot that a snapshot would need in each user domain. Nothing is uploaded. A check that is not OK
+// is Optional if only some clients would suffer.
+func CheckUpload(ctx context.Context, xmpp *component.Component, settings config.XMPP) admin.Check {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	for _, domain := range settings.UserDomains {
+		upload := component.Upload{Service: settings.Upload, User: domain, Name: "check.jpg", ContentType: "image/jpeg", Size: 1000}
+		slot, err := xmpp.RequestSlot(ctx, upload)
+		if err != nil {
+			return check("upload", err, "")
+		}
+		if !strings.HasPrefix(slot.GetURL, "https:") {
+			return optional(check("upload", errors.New("its links do not start with https, so Monal will not show snapshots"), ""))
+		}
+	}
+	return check("upload", nil, "the XMPP server takes snapshots")
 }

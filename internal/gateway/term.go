@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -49,6 +50,8 @@ type term struct {
 	text     *text.Bridge
 	phones   atomic.Pointer[presence.Phones]
 	bound    []netip.Addr // where the relay takes media
+
+	registeredAt sync.Map // the time.Time of each phone's last registration, by its user
 }
 
 // serveTerm waits for the lease, and serves until the context ends or the term cannot go on. After a nil result, another
@@ -70,6 +73,8 @@ func (g *gateway) serveTerm(ctx context.Context) error {
 		return err
 	}
 	g.Logger.Info("this instance is active", "sip", fmt.Sprint(t.sip.Listeners()), "calls", t.calls.Count())
+	g.provenOnce()
+	g.Started()
 
 	how := g.supervise(ctx, t)
 	g.standBy("it is stopping")
@@ -89,6 +94,7 @@ func (g *gateway) openStore(ctx context.Context, registry prometheus.Registerer)
 		g.standBy("the database cannot be reached")
 		if try == 1 {
 			g.Logger.Error("waiting for the store", "cause", err)
+			g.Started()
 		}
 		select {
 		case <-ctx.Done():
@@ -103,6 +109,8 @@ func (g *gateway) begin(ctx context.Context, t *term) error {
 	err := t.store.Acquire(ctx, func() {
 		g.standBy("another instance is active")
 		g.Logger.Info("another instance is active, so this one stands by")
+		g.provenOnce()
+		g.Started()
 	})
 	if err != nil {
 		return err

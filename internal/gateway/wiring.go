@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"time"
 
 	"jinglesip/component"
 	"jinglesip/internal/call"
@@ -82,6 +83,9 @@ func (g *gateway) newSIP(t *term, settings *config.Config, registrations []store
 	config.Metrics = t.registry
 	config.Registrations = convert(registrations, func(r store.Registration) sipside.Registration { return sipside.Registration(r) })
 	config.Registered = func(user string, all []sipside.Registration) {
+		if len(all) > 0 {
+			t.registeredAt.Store(user, time.Now())
+		}
 		t.store.SetRegistrations(user, convert(all, storedRegistration))
 		t.showRegistrations(user, all)
 	}

@@ -4,54 +4,11 @@ package report
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
-	"jinglesip/internal/config"
 	"jinglesip/store"
 )
-
-// Phone is a configured phone and where it is registered. Its JSON form is that of the HTTP route.
-type Phone struct {
-	User     string    `json:"user"`
-	Contacts []Contact `json:"contacts"`
-}
-
-// Contact is one registration.
-type Contact struct {
-	URI     string    `json:"uri"`
-	Source  string    `json:"source"`
-	Agent   string    `json:"agent"`
-	Expires time.Time `json:"expires"`
-}
-
-// Phones joins the configured phones with their live registrations.
-func Phones(configured []config.Phone, registrations []store.Registration) []Phone {
-	contacts := map[string][]Contact{}
-	for _, r := range registrations {
-		if time.Now().Before(r.Expires) {
-			contact := Contact{URI: r.Contact, Source: r.Transport + "://" + r.Source, Agent: r.Agent, Expires: r.Expires}
-			contacts[r.User] = append(contacts[r.User], contact)
-		}
-	}
-	// No list is nil, so that JSON has [] and not null.
-	phones := []Phone{}
-	for _, p := range configured {
-		phones = append(phones, Phone{User: p.User, Contacts: append([]Contact{}, contacts[p.User]...)})
-	}
-	return phones
-}
-
-// Merge lists live calls before past ones. A call that has ended between the two readings is listed once.
-func Merge(live, past []store.Record) []store.Record {
-	ended := map[string]bool{}
-	for _, r := range past {
-		ended[r.ID] = true
-	}
-	live = slices.DeleteFunc(live, func(r store.Record) bool { return ended[r.ID] })
-	return append(live, past...)
-}
 
 // State is a past call's outcome, or how far a live one has got.
 func State(r store.Record) string {
@@ -132,9 +89,9 @@ func Leg(leg store.StreamLeg) string {
 		leg.Codec, leg.Encryption, leg.Received, lossIn(leg), leg.Sent, lossOut(leg), leg.JitterMS, roundTrip)
 }
 
-// Offset is the time of an entry within its call.
-func Offset(r store.Record, e store.Entry) string {
-	return fmt.Sprintf("%.3f", e.At.Sub(r.Started).Seconds())
+// Offset is the seconds from the start of a call to a moment. The message that began the call comes just before, and gets 0.
+func Offset(r store.Record, at time.Time) string {
+	return fmt.Sprintf("%.3f", max(at.Sub(r.Started), 0).Seconds())
 }
 
 // Time is a moment in the machine's time zone.

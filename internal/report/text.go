@@ -1,7 +1,6 @@
 package report
 
 import (
-	"encoding/csv"
 	"fmt"
 	"io"
 	"strings"
@@ -27,10 +26,21 @@ func table(w io.Writer, rows [][]string) error {
 	return columns.Flush()
 }
 
-// WriteCalls writes a table.
-func WriteCalls(w io.Writer, records []store.Record) error {
-	rows := [][]string{{"ID", "STARTED", "CALLER", "CALLEE", "STATE", "LENGTH", "MEDIA"}}
-	for _, r := range records {
+// WriteCalls writes a table. A long one comes in blocks, each with its heading and its own widths.
+func WriteCalls(w io.Writer, calls Calls) error {
+	const blockRows = 1000
+	heading := []string{"ID", "STARTED", "CALLER", "CALLEE", "STATE", "LENGTH", "MEDIA"}
+	rows := [][]string{heading}
+	for r, err := range calls {
+		if err != nil {
+			return err
+		}
+		if len(rows) > blockRows {
+			if err := table(w, rows); err != nil {
+				return err
+			}
+			rows = [][]string{heading}
+		}
 		rows = append(rows, []string{r.ID, Time(r.Started), r.Caller, r.Callee, State(r), Duration(r).String(), Codecs(r)})
 	}
 	return table(w, rows)
@@ -50,6 +60,9 @@ func WriteCall(w io.Writer, r store.Record) error {
 	if r.Cause != "" {
 		rows = append(rows, []string{"Cause", r.Cause})
 	}
+	for i, party := range r.Parties {
+		rows = append(rows, []string{fmt.Sprint("Party ", i+1), fmt.Sprintf("%s (%s), from %s", party.Name, party.Via, Time(party.Since))})
+	}
 	for _, s := range r.Streams {
 		rows = append(rows,
 			[]string{capitalised(s.Media), s.Path + ": " + s.Why},
@@ -58,7 +71,7 @@ func WriteCall(w io.Writer, r store.Record) error {
 	}
 	rows = append(rows, []string{}, []string{"SECONDS", "FROM", "EVENT"})
 	for _, e := range r.Timeline {
-		rows = append(rows, []string{Offset(r, e), e.Source, e.Text})
+		rows = append(rows, []string{Offset(r, e.At), e.Source, e.Text})
 	}
 	return table(w, rows)
 }
@@ -71,46 +84,34 @@ func capitalised(word string) string {
 	return strings.ToUpper(word[:1]) + word[1:]
 }
 
-// WritePhones writes a table.
+// WritePhones writes a table, and below it the last refusal of each phone that has one.
 func WritePhones(w io.Writer, phones []Phone) error {
 	rows := [][]string{{"PHONE", "REGISTERED FROM", "EXPIRES IN", "DEVICE"}}
+	var notes [][]string
 	for _, p := range phones {
-		if len(p.Contacts) == 0 {
+		if p.LoginFails() {
+			rows = append(rows, []string{p.User, "not registered: its login fails"})
+		} else if len(p.Contacts) == 0 {
 			rows = append(rows, []string{p.User, "not registered"})
 		}
 		for _, c := range p.Contacts {
 			rows = append(rows, []string{p.User, c.Source, time.Until(c.Expires).Round(time.Second).String(), c.Agent})
 		}
+		if p.LastRefusal != nil {
+			notes = append(notes, []string{p.User + ": " + p.LastRefusal.String()})
+		}
+	}
+	if len(notes) > 0 {
+		rows = append(rows, nil)
+	}
+	return table(w, append(rows, notes...))
+}
+
+// WriteRefusals writes a table.
+func WriteRefusals(w io.Writer, refusals []Refusal) error {
+	rows := [][]string{{"LAST REFUSED", "TIMES", "WHAT", "FROM", "TO", "REASON"}}
+	for _, r := range refusals {
+		rows = append(rows, []string{Time(r.At), fmt.Sprint(r.Count), r.Kind, r.Who(), r.To, r.Reason})
 	}
 	return table(w, rows)
-}
-
-// cell keeps a spreadsheet from running a caller's text as a formula, also one that splits cells at semicolons.
-func cell(text string) string {
-	parts := strings.Split(mapping.Printable(text), ";")
-	for i, part := range parts {
-		startsFormula := strings.IndexAny(strings.TrimLeft(part, ` "`), "=+-@") == 0
-		if startsFormula {
-			parts[i] = "'" + part
-		}
-	}
-	return strings.Join(parts, ";")
-}
-
-// WriteCSV writes a row for each call, with times in UTC.
-func WriteCSV(w io.Writer, records []store.Record) error {
-	stamp := func(t time.Time) string {
-		if t.IsZero() {
-			return ""
-		}
-		return t.UTC().Format(time.RFC3339)
-	}
-	rows := [][]string{{"id", "direction", "caller", "callee", "via", "started", "answered", "ended", "seconds", "state", "cause", "media", "quality"}}
-	for _, r := range records {
-		rows = append(rows, []string{
-			r.ID, r.Direction, cell(r.Caller), cell(r.Callee), cell(r.Via), stamp(r.Started), stamp(r.Answered), stamp(r.Ended),
-			fmt.Sprint(Duration(r).Seconds()), State(r), cell(r.Cause), cell(Codecs(r)), Quality(r),
-		})
-	}
-	return csv.NewWriter(w).WriteAll(rows)
 }

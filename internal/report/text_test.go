@@ -2,6 +2,7 @@ package report
 
 import (
 	"encoding/csv"
+	"encoding/json"
 	"strings"
 	"testing"
 
@@ -13,7 +14,7 @@ func TestCallersNameStaysTextInASpreadsheet(t *testing.T) {
 		"door": "door", "=1+1": "'=1+1", "+4930123": "'+4930123", "@SUM(A1)": "'@SUM(A1)", " -2": "' -2", "a;=1": "a;'=1", `"=1",x`: `'"=1",x`,
 	} {
 		var text strings.Builder
-		if err := WriteCSV(&text, []store.Record{{Caller: name}}); err != nil {
+		if err := WriteCSV(&text, listOf(store.Record{Caller: name})); err != nil {
 			t.Fatal(err)
 		}
 		if rows, err := csv.NewReader(strings.NewReader(text.String())).ReadAll(); err != nil || len(rows) != 2 || rows[1][2] != want {
@@ -24,7 +25,30 @@ func TestCallersNameStaysTextInASpreadsheet(t *testing.T) {
 
 func TestCallersNameCannotSteerATerminal(t *testing.T) {
 	var text strings.Builder
-	if err := WriteCalls(&text, []store.Record{{Caller: "a\x1b[2J\nb\u009b"}}); err != nil || strings.ContainsAny(text.String(), "\x1b\u009b") || strings.Count(text.String(), "\n") != 2 {
+	if err := WriteCalls(&text, listOf(store.Record{Caller: "a\x1b[2J\nb\u009b"})); err != nil || strings.ContainsAny(text.String(), "\x1b\u009b") || strings.Count(text.String(), "\n") != 2 {
 		t.Errorf("the table is %q (%v)", text.String(), err)
+	}
+}
+
+func listOf(records ...store.Record) Calls {
+	return func(yield func(store.Record, error) bool) {
+		for _, r := range records {
+			if !yield(r, nil) {
+				return
+			}
+		}
+	}
+}
+
+func TestStreamedJSONIsWhatAnEncoderWrites(t *testing.T) {
+	for _, records := range [][]store.Record{{}, {{ID: "a"}}, {{ID: "a"}, {ID: "<b>", Streams: []store.Stream{{}}}}} {
+		for _, indent := range []string{"", "  "} {
+			var got, want strings.Builder
+			encoder := json.NewEncoder(&want)
+			encoder.SetIndent("", indent)
+			if encoder.Encode(records) != nil || WriteJSON(&got, listOf(records...), indent != "") != nil || got.String() != want.String() {
+				t.Errorf("got %s, not %s", &got, &want)
+			}
+		}
 	}
 }

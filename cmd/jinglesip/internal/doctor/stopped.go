@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"path/filepath"
 	"time"
 
 	"jinglesip/component"
@@ -18,8 +17,10 @@ import (
 func (d doctor) stopped(ctx context.Context) {
 	anotherIsActive := d.database(ctx)
 	if anotherIsActive {
+		d.say(Warning, "gateway", "one is active on this database, but not at %s: if you have changed http.listen, restart it", d.settings.HTTP.Listen)
 		d.say(Warning, "XMPP link", "not tried: another instance is active, and would lose its link")
 	} else {
+		d.say(Warning, "gateway", "it is not running: start it with %s", d.startCommand())
 		d.xmpp(ctx)
 	}
 	d.httpPort()
@@ -31,18 +32,25 @@ func (d doctor) stopped(ctx context.Context) {
 	}
 }
 
+func (d doctor) startCommand() string {
+	if d.Unit == nil {
+		return "jinglesip serve"
+	}
+	return "sudo systemctl enable --now jinglesip"
+}
+
 // database reports whether some instance is active on it.
 func (d doctor) database(ctx context.Context) (taken bool) {
 	config := d.settings.StoreConfig(silent)
-	taken, err := isTaken(ctx, config)
-	if config.URL != "" {
-		d.judge("store", err, "Postgres takes the login")
-		return taken
-	}
+	err := store.Check(ctx, config)
 	if err == nil {
-		err = writable(config.Dir)
+		taken, err = isTaken(ctx, config)
 	}
-	d.judge("store", err, "SQLite in "+config.Dir)
+	if config.URL != "" {
+		d.judge("store", err, "Postgres takes the login, and lets it write")
+	} else {
+		d.judge("store", err, "SQLite in "+config.Dir)
+	}
 	return taken
 }
 
@@ -59,28 +67,14 @@ func isTaken(ctx context.Context, config store.Config) (bool, error) {
 	return db.Taken(ctx)
 }
 
-// writable tries a folder, or the nearest one above it that exists.
-func writable(dir string) error {
-	existing := dir
-	for isMissing(existing) && existing != filepath.Dir(existing) {
-		existing = filepath.Dir(existing)
-	}
-	file, err := os.CreateTemp(existing, ".doctor")
-	if err != nil {
-		return fmt.Errorf("%s cannot be written (%w): set data_dir to a folder that this user can write to", dir, errors.Unwrap(err))
-	}
-	return errors.Join(file.Close(), os.Remove(file.Name()))
-}
-
-func isMissing(path string) bool {
-	_, err := os.Stat(path)
-	return errors.Is(err, os.ErrNotExist)
-}
-
 func (d doctor) xmpp(ctx context.Context) {
 	xmpp := d.settings.XMPP
-	err := component.Check(ctx, component.Config{Server: xmpp.Server, Domain: xmpp.Domain, Secret: xmpp.Secret})
+	link := component.Config{Server: xmpp.Server, Domain: xmpp.Domain, Secret: xmpp.Secret}
+	err := component.Check(ctx, link)
 	d.judge("XMPP link", err, xmpp.Server+" takes the component "+xmpp.Domain)
+	if err == nil && d.needsUpload() {
+		d.uploadOnOwnLink(ctx, link)
+	}
 }
 
 func (d doctor) httpPort() {

@@ -1,16 +1,13 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 
-	"jinglesip/cmd/jinglesip/internal/doctor"
 	"jinglesip/internal/config"
-	"jinglesip/mapping"
 )
 
 type initCommand struct {
@@ -31,7 +28,7 @@ func (i initCommand) Run(c *cli) error {
 		return fmt.Errorf("%s exists: remove it, or name another file with --config", c.Config)
 	}
 	if err != nil {
-		return fmt.Errorf("%w: run this as root, or name another file with --config", err)
+		return fmt.Errorf("%w: run this with sudo, or name another file with --config", err)
 	}
 	_, err = fmt.Printf(`Wrote %s.
 
@@ -41,9 +38,12 @@ For Prosody, add this at the end of prosody.cfg.lua, and restart it:
 For ejabberd, add this under "listen:" in ejabberd.yml, and restart it:
 
 %s
+Only for snapshots from a door phone, the server must also take uploads from the gateway:
+
+%s
 Then run "jinglesip doctor", start the gateway, and video-call echo@%s.
 A SIP phone registers with this machine as user %q, password %q.
-`, c.Config, example.Prosody(), example.Ejabberd(), example.Domain, example.Phone, example.Password)
+`, c.Config, example.Prosody(), example.Ejabberd(), example.Upload(), example.Domain, example.Phone, example.Password)
 	return err
 }
 
@@ -68,26 +68,4 @@ func writeNew(path, text string) error {
 func handsGroupDown(dir string) bool {
 	info, err := os.Stat(dir)
 	return err == nil && info.Mode()&fs.ModeSetgid != 0
-}
-
-type doctorCommand struct{}
-
-func (doctorCommand) Run(c *cli) error {
-	failures := 0
-	report := func(f doctor.Finding) {
-		fmt.Printf("%-4s  %-14s %s\n", f.Level, f.Subject, mapping.Printable(f.Text))
-		if f.Level == doctor.Failure {
-			failures++
-		}
-	}
-	settings, err := c.load()
-	if err != nil {
-		report(doctor.Finding{Level: doctor.Failure, Subject: "config", Text: err.Error()})
-	} else {
-		doctor.Examine(context.Background(), settings, report)
-	}
-	if failures > 0 {
-		return fmt.Errorf("%d of the checks failed", failures)
-	}
-	return nil
 }

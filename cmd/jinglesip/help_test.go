@@ -1,0 +1,45 @@
+package main
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/alecthomas/kong"
+
+	peer "jinglesip/internal/testpeer"
+)
+
+func model(t *testing.T) *kong.Node {
+	return peer.Must(kong.New(new(cli), parserOptions()...))(t).Model.Node
+}
+
+func TestEveryCommandAndFlagIsDescribed(t *testing.T) {
+	for _, path := range []string{"../../deploy/jinglesip.1", "../../docs/commands.md"} {
+		text := strings.ReplaceAll(string(peer.Must(os.ReadFile(path))(t)), `\-`, "-")
+		for _, command := range model(t).Leaves(true) {
+			wanted := []string{strings.TrimSuffix(command.Path(), " list")}
+			for _, flag := range command.Flags {
+				wanted = append(wanted, "--"+flag.Name)
+			}
+			for _, word := range wanted {
+				if !strings.Contains(text, word) {
+					t.Errorf("%s lacks %s", path, word)
+				}
+			}
+		}
+	}
+}
+
+func TestCompletions(t *testing.T) {
+	for words, want := range map[string]string{
+		"calls trace abc --format": "text pcap json",
+		"-c x calls --format":      "table json csv",
+		"drain --cancel":           "--help --config --cancel --timeout",
+		"phones -c":                "",
+	} {
+		if got := strings.Join(completions(model(t), strings.Fields(words)), " "); got != want {
+			t.Errorf("after %q come %q, not %q", words, got, want)
+		}
+	}
+}
