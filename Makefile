@@ -79,6 +79,7 @@ bin/jinglesip:
 
 install: bin/jinglesip
 	install -D -m 755 bin/jinglesip $(DESTDIR)$(PREFIX)/bin/jinglesip
+	scripts/install-help $(DESTDIR)$(PREFIX)
 	install -D -m 644 deploy/jinglesip.sysusers $(DESTDIR)$(PREFIX)/lib/sysusers.d/jinglesip.conf
 	install -d $(DESTDIR)$(PREFIX)/lib/systemd/system
 	sed 's|/usr/bin/|$(PREFIX)/bin/|' deploy/jinglesip.service >$(DESTDIR)$(PREFIX)/lib/systemd/system/jinglesip.service
