@@ -15,6 +15,8 @@ func TestSecretsAreOverwrittenAndTheRestIsKept(t *testing.T) {
 	for name, c := range map[string]struct{ message, kept string }{
 		"a digest":         {request("INVITE", `Authorization: Digest username="door", nonce="hush", response="hush", cnonce=hush, qop=auth||`), `Digest username="door", nonce="XXXX", response="XXXX", cnonce=XXXX, qop=auth`},
 		"a folded digest":  {request("BYE", "proxy-AUTHORIZATION :|\tDigest realm=\"r\",| Response = \"hush\"|Next: kept||"), "\r\n Response"},
+		"a faulty digest":  {request("BYE", `Authorization: Digest username="door" response="hush", realm="r, nonce="hush", hush||`), "Digest username="},
+		"a bare password":  {request("BYE", "m:sip:door:hush@b|Contact: <sip:door@b:5060>||"), "<sip:door@b:5060>"},
 		"another scheme":   {request("INVITE", "Authorization: Basic hush||"), "Authorization: XXXXX"},
 		"a password":       {request("INVITE", "Contact: <sip:door:hush@[::1]:5060>|Call-Info: <http://u:hush@cam/p.jpg>||"), "sip:door:XXXX@[::1]:5060"},
 		"SDES":             {request("ACK", sdp+"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:hush;INLINE: hush|"), "AES_CM_128_HMAC_SHA1_80 inline:XXXX"},
@@ -44,4 +46,16 @@ func FuzzRedact(f *testing.F) {
 			t.Errorf("%q becomes %q, with the summary %q", text, got, summary)
 		}
 	})
+}
+
+func BenchmarkRedact(b *testing.B) {
+	const login = `Authorization: Digest username="door", realm="sip.example.org", nonce="0123456789abcdef", response="0123456789abcdef"|`
+	for name, lines := range map[string]int{"an INVITE": 40, "the largest message": 2500} {
+		message := request("INVITE", login+"Content-Type: application/sdp||"+strings.Repeat("a=rtpmap:96 H264/90000|", lines))
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				Redact(message)
+			}
+		})
+	}
 }
