@@ -101,6 +101,14 @@ func TestWatchFollowsOnlyWhatIsSharedWithItsContact(t *testing.T) {
 		desktop.Send("presence", door, "", "")
 		expectReports()
 
+		desktop.Asleep.Store(false)
+		stop = r.component.Watch(alice, door, reports.Put)
+		expectReports()
+		desktop.Send("presence", door, "", "") // This is as late as ejabberd's.
+		pass(lateAnswerPatience)
+		expectReports(Presence{Online: true})
+		stop()
+
 		r.stopServer()
 		r.component.Watch(alice, door, reports.Put)
 		expectReports()

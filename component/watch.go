@@ -15,7 +15,9 @@ import (
 const (
 	// probePatience is how long a watch waits for the user's server before its first report.
 	probePatience = 2 * time.Second
-	longestStatus = 200 // characters
+	// lateAnswerPatience is for ejabberd, which answers a probe only after the ping that follows it.
+	lateAnswerPatience = 500 * time.Millisecond
+	longestStatus      = 200 // characters
 )
 
 // showOrder lists the values of <show/>, the most reachable first. Busy comes before away, since the user is there.
@@ -33,8 +35,8 @@ type watch struct {
 	notify        func(Presence)
 	devices       map[address]Presence
 	// reported is nil until the user's server has had time to answer the probe.
-	reported     *Presence
-	linkPatience mailbox.Timer
+	reported *Presence
+	patience mailbox.Timer
 }
 
 // watches holds the open watches.
@@ -67,12 +69,18 @@ func (c *Component) probe(w *watch) {
 		return
 	}
 	if c.stream == nil { // At the start the link is about to come up, and the user should not flicker offline.
-		w.linkPatience.Set(c.loop, probePatience, w.report)
+		w.patience.Set(c.loop, probePatience, w.report)
 		return
 	}
-	w.linkPatience.Stop()
+	w.patience.Stop()
 	c.sendPresence(stanza.ProbePresence, w.contact, w.user)
-	c.afterRoundTrip(w.contact, w.user, probePatience, func(bool) { w.report() })
+	c.afterRoundTrip(w.contact, w.user, probePatience, func(bool) {
+		if len(w.devices) > 0 {
+			w.report()
+		} else {
+			w.patience.Set(c.loop, lateAnswerPatience, w.report)
+		}
+	})
 }
 
 func (c *Component) probeWatchedUsers() {

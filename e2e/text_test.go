@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"testing"
 
+	"jinglesip/internal/config"
 	. "jinglesip/internal/testpeer"
 )
 
@@ -81,6 +82,31 @@ func TestAnyBytesFromSIPStayText(t *testing.T) {
 		}
 		expectEqual(t, "the number of connections", g.Metric("jinglesip_xmpp_connections_total"), 1)
 		g.AwaitMetric(21, "jinglesip_messages_total", `outcome="delivered"`)
+		expectClean(t, g)
+	})
+}
+
+func TestTextAndPresenceThroughEjabberd(t *testing.T) {
+	alone(t, func(t *testing.T) {
+		server := StartEjabberd(t, func(address string) string {
+			return config.Example{Server: address, Domain: Domain, Secret: Secret}.Ejabberd()
+		})
+		g, user := startGateway(t, server.Component), Login(t, server, alice+"/one")
+		sharePresence(user, number)
+		trunk := NewPhone(t, trunkIP+":5070", gatewaySIP)
+		trunk.User = "200"
+		expectStatus(t, trunk.Dial(t, aliceURI).Ask("MESSAGE", "Hello", plainText), 200)
+		awaitChat(t, user, number, "Hello")
+		expectStatus(t, trunk.Dial(t, "sip:nobody@"+gatewayIP).Ask("MESSAGE", "lost", plainText), 404)
+
+		firstNotify := func(watcher string) string {
+			trunk.User = watcher
+			d := trunk.Dial(t, aliceURI)
+			expectStatus(t, d.Ask("SUBSCRIBE", "", "Event: presence"), 200)
+			return d.Accept("NOTIFY", "").Body()
+		}
+		expectText(t, firstNotify("200"), "<basic>open")
+		expectText(t, firstNotify("201"), "<basic>closed") // Alice shares nothing with that contact.
 		expectClean(t, g)
 	})
 }

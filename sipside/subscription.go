@@ -294,12 +294,40 @@ func (sub *subscription) sendNotify(state string) {
 	sub.notifying = true
 	s.askInDialog(d, request, func(_ syntax.Request, o outcome) {
 		sub.notifying = false
-		if o.isSuccess() {
+		lostConnection := o.isTransportFailure() && d.Flow.IsStream() && d.Peer.Phone != ""
+		switch {
+		case o.isSuccess():
 			sub.notifyIfDue()
-		} else {
+		case lostConnection:
+			sub.awaitReconnection()
+		default:
 			sub.forget()
 		}
 	})
+}
+
+// awaitReconnection keeps a subscription whose connection has gone, as all do in a restart. Phones then register
+// again on a new one, but few subscribe again.
+func (sub *subscription) awaitReconnection() {
+	if sub.stage != subscriptionActive {
+		sub.forget()
+		return
+	}
+	s, d := sub.server, &sub.stored.Dialog
+	for _, b := range slices.Backward(s.registrar.live(d.Peer.Phone)) {
+		flow := s.registrar.flowOf(b)
+		if flow.Transport != d.Flow.Transport || flow.Remote.Addr() != d.Flow.Remote.Addr() {
+			continue
+		}
+		if flow.Remote != d.Flow.Remote {
+			d.Flow = flow
+			sub.save()
+			sub.oweNotify()
+			return
+		}
+		break // Its newest registration is still that on the lost connection.
+	}
+	sub.pause.Set(s.loop, notifyInterval, sub.awaitReconnection)
 }
 
 // forget ends the subscription without a word to the watcher.

@@ -188,6 +188,31 @@ func TestSubscriptionsThatAreRefused(t *testing.T) {
 	})
 }
 
+func TestSubscriptionFollowsAPhoneToItsNewConnection(t *testing.T) {
+	withPresentity(t, func(t *testing.T, s *rig, p *presentity) {
+		first := s.connectFrom("10.0.0.7")
+		expectStatus(t, first.Register(), 200)
+		d := first.Dial(t, aliceURI)
+		expectStatus(t, d.Final(d.SendLoggedIn("SUBSCRIBE", "", presenceHeader)), 200)
+		expectNotify(t, d, "active", "open")
+		peer.Check(t, first.conn.Close())
+		p.change(Presence{})
+		time.Sleep(time.Minute)
+
+		second := s.connectFrom("10.0.0.7")
+		expectStatus(t, second.Register(), 200)
+		moved := second.Called(t, "NOTIFY")
+		expectEqual(t, "the dialog", moved.CallID, d.CallID)
+		expectText(t, moved.Invite.Body(), "<basic>closed")
+		moved.Reply(moved.Invite, "200 OK", "")
+
+		peer.Check(t, second.conn.Close())
+		p.change(Presence{Open: true})
+		time.Sleep(longestSubscription)
+		p.expectKept(t, 0)
+	})
+}
+
 func TestSubscriptionSurvivesARestart(t *testing.T) {
 	seq := func(m peer.Message) int {
 		n, _ := strconv.Atoi(strings.Fields(m.Header("CSeq"))[0])
