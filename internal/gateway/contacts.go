@@ -43,18 +43,21 @@ func (t *term) describe(user, contact string) component.Card {
 
 // handleChat passes a message on as text, unless it is a word for the gateway itself.
 func (t *term) handleChat(chat *component.Chat) {
-	taken := t.transfers().HandleChat(chat)
+	taken := t.doors.words.HandleChat(chat) || t.transfers().HandleChat(chat)
 	if !taken {
 		t.text.FromXMPP(chat)
 	}
 }
 
 func (t *term) commands(user, contact string) []component.Command {
-	return t.transfers().Commands(user, contact)
+	return append(t.doors.words.List(user, contact), t.transfers().Commands(user, contact)...)
 }
 
 func (t *term) transfers() text.Transfers {
 	return text.Transfers{Find: func(user, contact string) (text.Call, bool) { return t.calls.Find(user, contact) }}
 }
 
-func (t *term) observe(e call.Event) { t.phones.Load().Observe(e) }
+func (t *term) observe(e call.Event) {
+	t.phones.Load().Observe(e)
+	t.observeAtDoors(e)
+}

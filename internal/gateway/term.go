@@ -47,6 +47,7 @@ type term struct {
 	xmpp     *component.Component
 	calls    *call.Manager
 	traces   *trace.Recorder
+	doors    doors
 	text     *text.Bridge
 	phones   atomic.Pointer[presence.Phones]
 	bound    []netip.Addr // where the relay takes media
@@ -195,6 +196,7 @@ func (t *term) stop(how call.Ending) error {
 	t.text.Close()
 	t.xmpp.Close()
 	t.relay.Close()
+	t.doors.close(how)
 	if how == call.Abandon {
 		return nil // the database is the successor's
 	}

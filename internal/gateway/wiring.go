@@ -10,6 +10,7 @@ import (
 
 	"jinglesip/component"
 	"jinglesip/internal/call"
+	"jinglesip/internal/camera"
 	"jinglesip/internal/config"
 	"jinglesip/internal/trace"
 	"jinglesip/relay"
@@ -40,6 +41,7 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 	}
 
 	t.bound = g.locator.View().Bind()
+	g.newWebhook(t, settings, registrations)
 	t.sip, err = g.newSIP(t, settings, registrations)
 	if err != nil {
 		return err
@@ -60,10 +62,12 @@ func (g *gateway) wire(ctx context.Context, t *term) error {
 		AddressFor:   g.locator.AddressFor,
 		NoConversion: g.noConversion,
 		Observe:      t.observe,
+		Camera:       camera.New(g.Logger, t.registry).Watch,
 		Logger:       g.Logger,
 		Metrics:      t.registry,
 	})
 	g.newContacts(t)
+	g.newDoors(t, settings)
 
 	// The saved calls come first, so that no message finds its call missing.
 	t.calls.Resume(savedCalls)
@@ -88,6 +92,7 @@ func (g *gateway) newSIP(t *term, settings *config.Config, registrations []store
 		}
 		t.store.SetRegistrations(user, convert(all, storedRegistration))
 		t.showRegistrations(user, all)
+		t.doors.follower.Registered(user, all)
 	}
 	config.Incoming = func(leg *sipside.Leg, invite sipside.Invite) func(sipside.Event) {
 		return t.calls.FromSIP(leg, invite)
@@ -133,6 +138,7 @@ func (g *gateway) newXMPP(t *term, settings *config.Config, subscriptions []stor
 		Incoming: func(leg *component.Leg, invite component.Invite) func(component.Event) {
 			return t.calls.FromXMPP(leg, invite)
 		},
+		Added:    t.greet,
 		Chat:     t.handleChat,
 		Commands: t.commands,
 		Describe: t.describe,

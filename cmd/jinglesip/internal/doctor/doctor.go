@@ -70,6 +70,7 @@ func Examine(ctx context.Context, installation Installation, found func(Finding)
 	d.addresses(ctx)
 	canConvert := d.conversion()
 	d.doors(canConvert)
+	d.devices(ctx)
 
 	health, err := admin.Ask[admin.Health](ctx, settings.HTTP, "GET", "/api/status")
 	switch {
