@@ -21,10 +21,8 @@ import (
 //	converting -> forwarding     at the sender's next keyframe, once no reason is left
 //	keyframesOnly -> forwarding  as soon as the sender fits
 type adaptation struct {
-	out    *videoOut
-	policy adapt.Policy
-	// route is that of the sender's last packet.
-	route        route
+	out          *videoOut
+	policy       adapt.Policy
 	planConverts bool
 	// steppedDown says that the present mode is due to the link, and that the timeline knows.
 	steppedDown bool
@@ -41,10 +39,6 @@ type adaptation struct {
 // beforePacket makes the changes that a packet's codec, or its being a keyframe, calls for.
 func (a *adaptation) beforePacket(p packet.Packet, r *route) {
 	v := a.out
-	a.route = *r
-	if v.mode == forwarding && r.action == forward {
-		return
-	}
 	if c := v.conversion; c != nil && (c.format != r.format || (c.purpose == forCodec) != (r.action == convert)) {
 		v.enter(forwarding) // The sender has changed its codec.
 	}
@@ -67,7 +61,7 @@ func (a *adaptation) observe() adapt.Observation {
 func (a *adaptation) wantedRoom(o adapt.Observation) float64 {
 	const bestConversion = 1_500_000
 	switch {
-	case a.route.action == convert:
+	case a.out.route.action == convert:
 		return bestConversion
 	case o.Steerable: // It sends no more than it is told, so its own rate shows no need.
 		return max(o.Wanted(), min(2*o.Rate, highestRate))
@@ -88,7 +82,7 @@ func (a *adaptation) update() {
 	wanted := a.wantedRoom(o)
 	link.budget.Tick(s.now, wanted)
 	o.Room = link.budget.Room()
-	if a.route.action == forward && a.route.format != packet.Opaque {
+	if a.out.route.action == forward && a.out.route.format != packet.Opaque {
 		a.policy.Update(s.now, o)
 	} else {
 		a.policy = adapt.Policy{}
@@ -115,7 +109,7 @@ func (a *adaptation) boundQueue(o adapt.Observation) {
 		return
 	}
 	v.skipToKeyframe()
-	if a.route.action == forward && a.route.format != packet.Opaque && !o.Steerable {
+	if a.out.route.action == forward && a.out.route.format != packet.Opaque && !o.Steerable {
 		a.policy.StepDown(now)
 	}
 }
@@ -147,7 +141,7 @@ func (a *adaptation) followPolicy(o adapt.Observation) {
 func (a *adaptation) stepDown(o adapt.Observation) {
 	const retryInterval, recent = 2 * time.Second, 3 * time.Second
 	v, now := a.out, a.out.end.session.now
-	err := a.convert(&a.route)
+	err := a.convert(&a.out.route)
 	if err == nil {
 		a.noteStepDown(o, "so it is converted")
 		return

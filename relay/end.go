@@ -14,27 +14,28 @@ import (
 
 // end is one medium between the gateway and one party, in both directions.
 type end struct {
+	// What every packet needs comes first, so that it shares cache lines.
 	session *Session
-	index   int // in Session.ends
-	kind    mapping.Kind
-	side    Side
 	// peer sends what this end receives, and this end sends what origin receives. They differ only with a camera.
 	peer, origin *end
-	spec         End
 	link         *link
-
-	routes  [128]route // by payload type
-	in      source
-	out     sender
-	sending bool
-	reports reports
-	// These are when UnexpectedCodec and MediaStarted were last reported.
-	warnedAt, announcedAt instant
-	counted               counters // as the metrics last saw them
-
 	// An end of video has these two.
 	videoIn  *videoIn
 	videoOut *videoOut
+	sending  bool
+	side     Side
+	wire     wireFormat
+	out      sender
+	in       source
+	routes   [128]route // by payload type
+
+	index   int // in Session.ends
+	kind    mapping.Kind
+	spec    End
+	reports reports
+	counted counters // as the metrics last saw them
+	// These are when UnexpectedCodec and MediaStarted were last reported.
+	warnedAt, announcedAt instant
 	// reordered says that the pictures do not come in the order in which they are shown. Only a camera's may not.
 	reordered bool
 
@@ -42,6 +43,17 @@ type end struct {
 	tonesIn    tone.Receiver
 	tonesOut   toneSender
 	conversion *conversion // of what the party sends
+}
+
+// wireFormat repeats what every packet needs of an End, which is spread over many cache lines.
+type wireFormat struct {
+	payloadType, transportCC uint8
+	ssrc, clockRate          uint32
+}
+
+func (e *end) setSpec(spec End) {
+	e.spec = spec
+	e.wire = wireFormat{payloadType: spec.Codec.ID, transportCC: spec.TransportCC, ssrc: spec.SSRC, clockRate: spec.Codec.ClockRate}
 }
 
 // route says what becomes of one payload type.
@@ -73,10 +85,24 @@ const (
 )
 
 func newEnd(s *Session, kind mapping.Kind, side Side) *end {
-	e := &end{session: s, index: endIndex(kind, side), kind: kind, side: side, out: newSender()}
+	var e *end
+	if kind == mapping.Video {
+		parts := new(struct { // Parts that lie together cost a packet fewer misses of the processor's page cache.
+			in  videoIn
+			end end
+			out videoOut
+		})
+		e = &parts.end
+		e.videoIn, e.videoOut = &parts.in, &parts.out
+	} else {
+		e = new(end)
+	}
+	e.session, e.kind, e.side = s, kind, side
+	e.index, e.out = endIndex(kind, side), newSender()
 	e.reports = reports{end: e, frequentLeft: firstReports}
 	if kind == mapping.Video {
-		e.videoIn, e.videoOut = newVideoIn(e), newVideoOut(e)
+		e.videoIn.init(e)
+		e.videoOut.init(e)
 	} else {
 		e.tonesIn = tone.NewReceiver(e.toneReceived)
 		e.tonesOut.init(e)
@@ -103,6 +129,7 @@ func (e *end) route(mayConvert bool) {
 	}
 	if e.kind == mapping.Video && e != e.session.camera {
 		e.videoIn.sets.LearnFrom(e.spec.Codec)
+		e.videoIn.keepsCache = e.videoIn.cacheIsOfUse()
 		e.videoOut.apply(mayConvert)
 	}
 }
@@ -170,7 +197,7 @@ func (e *end) receive(header *rtp.Header, payload []byte) {
 	if replacesSource && e.side == SIP { // A PBX may have handed the call to another device without a word.
 		e.session.end(mapping.Video, SIP).videoOut.recovery.receiverChanged()
 	}
-	if e.kind == mapping.Video {
+	if e.videoIn != nil {
 		e.videoIn.receive(p)
 	} else {
 		e.passSound(p, r)

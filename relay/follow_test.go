@@ -147,6 +147,17 @@ func TestCameraTakesThePlaceOfThePhonesVideo(t *testing.T) {
 	r.client.Reaches(r.phone, H264)
 }
 
+func TestStillIsAskedForWhileNobodyReceives(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{clientCodec: VP8})
+	r.stream.Ends[XMPP].Send = false
+	r.apply()
+	r.phone.Send(r.phone.Packet(VP8.ID, 0, true, delta(1)))
+	Until(t, "a request", func() bool {
+		r.session.Keyframe(SIP)
+		return r.phone.RTCP.Has(func(p rtcp.Packet) bool { _, ok := p.(*rtcp.PictureLossIndication); return ok })
+	})
+}
+
 func TestKeyframeIsHandedOutOnceItIsWhole(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{clientCodec: H264})
 	idr := unit(5, 2500)

@@ -24,6 +24,8 @@ type keyframeRequests struct {
 	needsFIR bool
 	// ignored says that the party has let the last requests pass, so that it is not worth waiting for.
 	ignored bool
+	// stillUntil is how long a keyframe is wanted for a still picture, even if nobody is sent the video.
+	stillUntil instant
 }
 
 // passed notes a packet of the party's.
@@ -58,7 +60,8 @@ func (k *keyframeRequests) askIfDue() {
 	const firstInterval, longestInterval = 300 * time.Millisecond, 2 * time.Second
 	e, now := k.end, k.end.session.now
 	stoppedSending := now-e.in.at > longestInterval && k.tries > politeTries
-	if !k.wanted || !e.peer.sending || !e.feedsPeer() || e.link == nil || !e.in.started || stoppedSending {
+	hasUse := (e.peer.sending && e.feedsPeer()) || now < k.stillUntil
+	if !k.wanted || !hasUse || e.link == nil || !e.in.started || stoppedSending {
 		return // A packet or a new plan will wake the session.
 	}
 	e.session.wake()

@@ -232,7 +232,7 @@ func (p *path) handleRTP(d udpio.Datagram) {
 	for _, e := range p.link.ends() {
 		if e != nil && e.routes[p.header.PayloadType].action != refuse {
 			p.accepted(d.From, p.header.SSRC)
-			if e.spec.TransportCC != 0 {
+			if e.wire.transportCC != 0 {
 				p.link.recordArrival(e, &p.header)
 			}
 			e.receive(&p.header, payload)

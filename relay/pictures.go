@@ -3,6 +3,7 @@ package relay
 import (
 	"bytes"
 	"slices"
+	"time"
 
 	"github.com/pion/rtp"
 	"github.com/pion/rtp/codecs"
@@ -59,7 +60,7 @@ func (s *Session) FeedCamera(picture Picture) {
 				Marker: i == len(payloads)-1, Key: i == 0 && picture.Key && !codec.Is(mapping.H264),
 			}}
 			e.in.admit(0, &p, &e.routes[cameraType], s.now)
-			e.videoIn.deliver(p)
+			e.videoIn.Framed(p)
 		}
 	})
 }
@@ -77,9 +78,17 @@ func cameraPayloads(picture Picture) (codec mapping.Codec, payloads [][]byte) {
 	return codec, payloads
 }
 
-// Keyframe returns the last keyframe of H.264 or VP8 that a side has sent, if the session has all of it.
+// Keyframe returns the last keyframe of H.264 or VP8 that a side has sent, if the session has all of it. Else it
+// asks the side for one.
 func (s *Session) Keyframe(side Side) (picture Picture, whole bool) {
-	s.do(func() { picture, whole = s.end(mapping.Video, side).videoIn.keyframe() })
+	s.do(func() {
+		in := s.end(mapping.Video, side).videoIn
+		picture, whole = in.keyframe()
+		if !whole {
+			in.keyframes.stillUntil = s.now + time.Second
+			in.keyframes.wantSoon() // It may be on its way.
+		}
+	})
 	return picture, whole
 }
 

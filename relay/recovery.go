@@ -173,7 +173,6 @@ func (r *recovery) replay(format packet.Format) {
 			v.pass(p, format, &in.sets)
 		}
 	}
-	in.keyframes.satisfied()
 }
 
 func (r *recovery) count(means string) {

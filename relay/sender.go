@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"jinglesip/mapping"
 	"jinglesip/relay/internal/packet"
 )
 
@@ -107,8 +106,8 @@ func (s *sender) retime(h packet.Header, rate int64, now instant) uint32 {
 
 // sendSound passes a packet on at once, since sound goes before all else.
 func (e *end) sendSound(p packet.Packet) {
-	p.Timestamp = e.out.retime(p.Header, int64(e.spec.Codec.ClockRate), e.session.now)
-	e.send(p, e.spec.Codec.ID, 0)
+	p.Timestamp = e.out.retime(p.Header, int64(e.wire.clockRate), e.session.now)
+	e.send(p, e.wire.payloadType, 0)
 }
 
 func (e *end) send(p packet.Packet, payloadType, padding uint8) {
@@ -135,9 +134,9 @@ func (e *end) seal(p packet.Packet, payloadType, padding uint8) []byte {
 	}
 	data = binary.BigEndian.AppendUint16(data, uint16(index))
 	data = binary.BigEndian.AppendUint32(data, p.Timestamp)
-	data = binary.BigEndian.AppendUint32(data, e.spec.SSRC)
-	if e.spec.TransportCC != 0 && e.kind == mapping.Video {
-		data = appendTransportNumber(data, e.spec.TransportCC, uint16(index))
+	data = binary.BigEndian.AppendUint32(data, e.wire.ssrc)
+	if e.wire.transportCC != 0 && e.videoOut != nil {
+		data = appendTransportNumber(data, e.wire.transportCC, uint16(index))
 	}
 	headerLength := len(data)
 	data = append(data, p.Payload...)

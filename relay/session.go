@@ -153,7 +153,7 @@ func (s *Session) apply(plan Plan) error {
 	}
 	for _, e := range s.ends {
 		stream := plan.stream(e.kind)
-		e.spec = stream.Ends[e.side]
+		e.setSpec(stream.Ends[e.side])
 		e.link = s.link(e.spec.Port)
 		if e.link != nil {
 			e.link.attach(e)

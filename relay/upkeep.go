@@ -1,6 +1,10 @@
 package relay
 
-import "time"
+import (
+	"time"
+
+	"jinglesip/relay/internal/gop"
+)
 
 // tickInterval paces reports and retries. One ticker serves all sessions, since wake-ups are what costs. It passes over
 // those that have nothing due, so code that leaves work for a tick must call wake.
@@ -9,10 +13,14 @@ const tickInterval = 200 * time.Millisecond
 func (r *Relay) keepHouse() {
 	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
+	trimmer := time.NewTicker(gop.Oldest) // A group of pictures needs its memory again within that time.
+	defer trimmer.Stop()
 	for {
 		select {
 		case <-r.stop:
 			return
+		case <-trimmer.C:
+			r.memory.Trim()
 		case <-ticker.C:
 		}
 		r.watchAddress()

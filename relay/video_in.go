@@ -14,29 +14,28 @@ import (
 // videoIn is the video that one party sends. A packet is put in order, gets the right marker, and then goes to the
 // other party's videoOut and into the cache.
 type videoIn struct {
-	end    *end
-	order  reorder.Buffer
-	framer repack.Framer
-	sets   packet.ParameterSets
-	meter  gop.Meter
-	cache  gop.Cache
+	end *end
 	// keepsCache says that the cache is kept also while the other party is being sent the stream.
 	keepsCache bool
+	order      reorder.Buffer
+	framer     repack.Framer
+	meter      gop.Meter
+	keyframes  keyframeRequests
+	cache      gop.Cache
+	sets       packet.ParameterSets
 
-	keyframes           keyframeRequests
 	rate                rateRequests
 	gapAlarm, heldAlarm alarm
 }
 
-func newVideoIn(e *end) *videoIn {
-	v := &videoIn{end: e, cache: gop.NewCache(e.session.memory), keepsCache: e.side == SIP}
-	v.order = reorder.New(v.frame)
-	v.framer = repack.NewFramer(v.deliver)
+func (v *videoIn) init(e *end) {
+	*v = videoIn{end: e, cache: gop.NewCache(e.session.memory), keepsCache: true}
+	v.order = reorder.New(v)
+	v.framer = repack.NewFramer(v)
 	v.keyframes = keyframeRequests{end: e}
 	v.rate = rateRequests{end: e, uplink: firstUplink}
 	v.gapAlarm = alarm{session: e.session, ring: v.chaseGaps}
 	v.heldAlarm = alarm{session: e.session, ring: v.releaseHeld}
-	return v
 }
 
 func (v *videoIn) receive(p packet.Packet) {
@@ -87,8 +86,8 @@ func (v *videoIn) sendNACK(missing []uint16) {
 	}
 }
 
-// frame takes the packets that are in order.
-func (v *videoIn) frame(p packet.Packet) {
+// Ordered implements reorder.Output.
+func (v *videoIn) Ordered(p packet.Packet) {
 	e := v.end
 	if p.Lost > 0 {
 		v.keyframes.want()
@@ -110,8 +109,8 @@ func (v *videoIn) releaseHeld() {
 	v.framer.Release()
 }
 
-// deliver takes the packets that have their marker.
-func (v *videoIn) deliver(p packet.Packet) {
+// Framed implements repack.FramerOutput.
+func (v *videoIn) Framed(p packet.Packet) {
 	e, to := v.end, v.end.peer
 	r := &e.routes[p.PayloadType]
 	if r.action == refuse { // The plan changed while the packet was held.
@@ -128,10 +127,11 @@ func (v *videoIn) deliver(p packet.Packet) {
 	default:
 		to.out.interrupted = true
 	}
-	if to.sending && !v.keepsCache {
-		v.cache.Clear()
-	} else if r.action != decodeTone {
+	switch {
+	case v.keepsCache || !to.sending:
 		v.cache.Add(e.session.now, p)
+	case !v.cache.Empty():
+		v.cache.Clear()
 	}
 }
 
@@ -149,9 +149,16 @@ func (v *videoIn) tick() {
 	e := v.end
 	v.keyframes.askIfDue()
 	v.cache.Expire(e.session.now)
-	// A client that sends a keyframe when it is asked makes the cache needless. A phone may promise that and not do it.
-	mayIgnore := !e.agreed(feedbackPLI) && e.session.sides[e.peer.side].reports
-	v.keepsCache = e.side == SIP || v.keyframes.ignored || mayIgnore
+	v.keepsCache = v.cacheIsOfUse()
+}
+
+// cacheIsOfUse is true if the receiver can come to need a keyframe, and the sender may not send one when it is asked. A
+// client that has agreed to PLI does, but a phone may promise that and not do it.
+func (v *videoIn) cacheIsOfUse() bool {
+	from, to := v.end, v.end.peer
+	canTell := len(to.spec.Feedback) > 0 || to.spec.MaxBitrate != 0 || from.session.sides[to.side].reports
+	mayIgnore := from.side == SIP || v.keyframes.ignored || !from.agreed(feedbackPLI)
+	return canTell && mayIgnore
 }
 
 func (v *videoIn) close() {

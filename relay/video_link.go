@@ -19,16 +19,16 @@ var openPace = pacer.Pace{Rate: 30_000_000, Burst: 64 << 10}
 // videoLink puts one party's video on the wire, within that party's budget. It is the output of its pacer.
 type videoLink struct {
 	out          *videoOut
-	pacer        pacer.Pacer
+	timestamp    uint32 // of the last packet, for padding
 	probing      bool
 	keepsHistory bool
 	fedBack      bool // transport-wide feedback has come
-	history      history.History
+	pacer        pacer.Pacer
 	budget       budget.Estimator
+	history      history.History
 	alarm        alarm
 
-	timestamp uint32  // of the last packet, for padding
-	tmmbr     float64 // the party's last, or Unlimited
+	tmmbr float64 // the party's last, or Unlimited
 	// soundBytes is how much sound the party had been sent at soundAt, with its headers.
 	soundBytes uint64
 	soundAt    instant
@@ -120,7 +120,7 @@ func (l *videoLink) Pad() int {
 
 func (l *videoLink) write(p packet.Packet, padding byte) int {
 	e := l.out.end
-	data := e.seal(p, e.spec.Codec.ID, padding)
+	data := e.seal(p, e.wire.payloadType, padding)
 	if data == nil {
 		if len(p.Payload) > 0 && !p.Late() { // A claim has held it back, which leaves no gap for the party to notice.
 			l.out.source().keyframes.wantSoon()
@@ -131,7 +131,7 @@ func (l *videoLink) write(p packet.Packet, padding byte) int {
 	if !p.Late() {
 		index := e.out.newest()
 		l.budget.Skipped(p.Lost)
-		l.budget.Sent(e.session.now, uint16(index), size, e.spec.TransportCC != 0)
+		l.budget.Sent(e.session.now, uint16(index), size, e.wire.transportCC != 0)
 		if l.keepsHistory {
 			l.history.Add(e.session.now, index, data)
 		}

@@ -21,31 +21,33 @@ var modeNames = [...]string{"forwarded", "converted", "keyframes"}
 // videoOut is the video that one party is sent. It takes the other party's packets, passes, converts or thins them as
 // its adaptation has decided, repacks the result, and hands that to its link.
 type videoOut struct {
+	// What every packet needs comes first, so that it shares cache lines.
 	end  *end
 	mode mode
+	// route is that of the sender's last packet.
+	route route
 	// skipUntil is set when packets were thrown away. What follows is of no use before a keyframe, but some senders
 	// never make one that can be seen.
 	skipUntil instant
-	// passing says that, with keyframesOnly, the packets of the timestamp passingAt are being sent.
-	passing   bool
-	passingAt uint32
+	clock     repack.Clock
+	recovery  recovery
+	repacker  repack.Repacker
+	link      videoLink
 
-	size       packet.Size
-	clock      repack.Clock
-	repacker   repack.Repacker
-	link       videoLink
+	// passing says that, with keyframesOnly, the packets of the timestamp passingAt are being sent.
+	passing    bool
+	passingAt  uint32
 	conversion *conversion // with converting
 	adaptation adaptation
-	recovery   recovery
+	size       packet.Size
 }
 
-func newVideoOut(e *end) *videoOut {
-	v := &videoOut{end: e}
-	v.repacker = repack.New(v.emit)
+func (v *videoOut) init(e *end) {
+	v.end = e
+	v.repacker = repack.New(v)
 	v.link.init(v)
 	v.adaptation.out = v
 	v.recovery.out = v
-	return v
 }
 
 func (v *videoOut) source() *videoIn { return v.end.origin.videoIn }
@@ -114,7 +116,10 @@ func (v *videoOut) take(p packet.Packet, r *route) {
 		}
 		return
 	}
-	v.adaptation.beforePacket(p, r)
+	v.route = *r
+	if v.mode != forwarding || r.action != forward {
+		v.adaptation.beforePacket(p, r)
+	}
 	switch {
 	case v.mode == converting:
 		v.convert(p)
@@ -155,10 +160,10 @@ func (v *videoOut) pass(p packet.Packet, format packet.Format, sets *packet.Para
 	v.repacker.Push(p, format, sets)
 }
 
-// emit takes the repacked packets.
-func (v *videoOut) emit(p packet.Packet) {
+// Repacked implements repack.Output.
+func (v *videoOut) Repacked(p packet.Packet) {
 	e := v.end
-	p.Timestamp = e.out.retime(p.Header, int64(e.spec.Codec.ClockRate), e.session.now)
+	p.Timestamp = e.out.retime(p.Header, int64(e.wire.clockRate), e.session.now)
 	if queued := v.link.push(p); !queued {
 		v.skipToKeyframe()
 	}

@@ -30,26 +30,28 @@ const wishTolerance = 1.25
 
 // Estimator is the send budget of one leg.
 type Estimator struct {
+	// What every packet needs comes first, so that it shares cache lines.
+	sent totals
+	// lastSequence is that of the newest packet, and cutSequence what that was at congestedAt.
+	lastSequence, cutSequence uint16
+	lastSentAt                time.Duration
+	feedback                  feedback
+
 	capacity float64 // for sound and video
 	sound    float64
 	stated   float64 // the party's limit for video, from its description or TMMBR
+	wanted   float64 // the last that Tick was given
 
-	sent      totals
 	roundTrip time.Duration
 	// congestedAt is when the link last showed its limit.
 	congestedAt time.Duration
-	// lastSequence is that of the newest packet, and cutSequence what that was at congestedAt.
-	lastSequence, cutSequence uint16
-	// wanted is the last that Tick was given.
-	wanted float64
 
-	feedback feedback
-	delay    delayDetector
-	loss     lossDetector
-	reports  reportState
-	remb     rembState
-	probe    prober
-	ramp     ramp
+	delay   delayDetector
+	loss    lossDetector
+	reports reportState
+	remb    rembState
+	probe   prober
+	ramp    ramp
 }
 
 // totals count the video that has been sent, resends included.
@@ -78,11 +80,8 @@ func (e *Estimator) Sent(now time.Duration, sequence uint16, size int, numbered 
 	if numbered {
 		e.feedback.remember()
 	}
-	e.lastSequence = sequence
+	e.lastSequence, e.lastSentAt = sequence, now
 	e.feedback.sent(now, sequence, size)
-	if e.probe.sending(now) {
-		e.probe.lastSentAt = now
-	}
 }
 
 // Resent notes that a packet has been sent again.

@@ -99,7 +99,7 @@ func (e *Estimator) Feedback(now time.Duration, reports []Report) {
 		e.roundTrip = now - newest.sentAt
 	}
 	for _, a := range arrivals {
-		e.probe.arrived(now, a)
+		e.probe.arrived(now, a, a.sentAt >= e.lastSentAt)
 	}
 	e.judgeDelay(now, arrivals)
 	e.judgeLostPackets(now)

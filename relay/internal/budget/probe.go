@@ -25,7 +25,6 @@ type prober struct {
 	stage       stage
 	rate        float64
 	from, until time.Duration
-	lastSentAt  time.Duration
 	dueAt, rest time.Duration
 	// harmfulRest is the rest after the last trial that failed.
 	harmfulRest time.Duration
@@ -41,11 +40,12 @@ func (p *prober) sending(now time.Duration) bool { return p.stage != resting && 
 func (p *prober) start(now time.Duration, stage stage, rate float64, length time.Duration) {
 	const fewestBytes = 3000
 	length = max(length, time.Duration(8*fewestBytes/rate*float64(time.Second)))
-	*p = prober{stage: stage, rate: rate, from: now, lastSentAt: now, until: now + length, rest: p.rest, harmfulRest: p.harmfulRest}
+	*p = prober{stage: stage, rate: rate, from: now, until: now + length, rest: p.rest, harmfulRest: p.harmfulRest}
 }
 
-func (p *prober) arrived(now time.Duration, a arrival) {
-	p.reported = p.reported || (now >= p.until && a.sentAt >= p.lastSentAt)
+// arrived is told whether the packet is the newest that was sent.
+func (p *prober) arrived(now time.Duration, a arrival, newest bool) {
+	p.reported = p.reported || a.sentAt >= p.until || (newest && now >= p.until)
 	switch {
 	case p.stage == resting || !a.timed || a.sentAt < p.from || a.sentAt >= p.until:
 	case p.count == 0:

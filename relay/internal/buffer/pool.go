@@ -1,13 +1,13 @@
 // Package buffer keeps packets in reused blocks of memory, within a bound for each call and one for the process.
 package buffer
 
-import "sync"
+import (
+	"slices"
+	"sync"
+)
 
 // BlockSize is the unit in which memory is counted. The largest datagram fits in one block.
 const BlockSize = 32 << 10
-
-// mostIdleBlocks are kept for reuse. The collector gets the rest.
-const mostIdleBlocks = 256
 
 type block [BlockSize]byte
 
@@ -35,6 +35,8 @@ type Pool struct {
 	mu   sync.Mutex
 	used int
 	idle []*block
+	// unneeded is the fewest blocks that have been idle at once since the last Trim.
+	unneeded int
 }
 
 // NewPool makes a pool of at most that many bytes, which it allocates only when they are needed.
@@ -64,6 +66,7 @@ func (p *Pool) take(priority Priority) *block {
 	b := p.idle[last]
 	p.idle[last] = nil
 	p.idle = p.idle[:last]
+	p.unneeded = min(p.unneeded, last)
 	return b
 }
 
@@ -71,9 +74,15 @@ func (p *Pool) give(b *block) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.used -= BlockSize
-	if len(p.idle) < mostIdleBlocks {
-		p.idle = append(p.idle, b)
-	}
+	p.idle = append(p.idle, b)
+}
+
+// Trim leaves to the collector the blocks that nobody has needed since the last Trim.
+func (p *Pool) Trim() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.idle = slices.Delete(p.idle, 0, p.unneeded)
+	p.unneeded = len(p.idle)
 }
 
 // Account is one call's share of a pool. It and its queues are for one goroutine at a time.

@@ -36,6 +36,20 @@ func TestQueueKeepsItsPacketsWithinItsBound(t *testing.T) {
 	})
 }
 
+func TestBlocksAreKeptOnlyWhileTheyAreNeeded(t *testing.T) {
+	pool := NewPool(1 << 30)
+	q := NewQueue[int](pool.NewAccount(1<<30), Essential)
+	for _, c := range []struct{ used, idle int }{{5, 5}, {2, 2}, {0, 0}} {
+		for range 2 * c.used {
+			q.Push(0, make([]byte, BlockSize/2))
+		}
+		q.Clear()
+		if pool.Trim(); len(pool.idle) != c.idle {
+			t.Errorf("after the use of %d blocks, %d are idle", c.used, len(pool.idle))
+		}
+	}
+}
+
 func TestOptionalQueuesOfOtherCallsLeaveRoom(t *testing.T) {
 	pool := NewPool(8 * BlockSize)
 	for _, c := range []struct {

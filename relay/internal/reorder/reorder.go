@@ -16,12 +16,15 @@ const (
 	MostPackets = 1000
 )
 
+// Output takes the packets in order.
+type Output interface{ Ordered(packet.Packet) }
+
 // Buffer puts one stream in order. Times are on any one monotonic clock.
 type Buffer struct {
-	deliver func(packet.Packet)
-	next    uint16
-	held    []held // in sequence order
-	bytes   int
+	output Output
+	next   uint16
+	held   []held // in sequence order
+	bytes  int
 }
 
 type held struct {
@@ -31,7 +34,7 @@ type held struct {
 
 // New makes a buffer. It sets Lost in each packet that it delivers: to the size of a gap that it has given up, or for a
 // packet that comes after that, to minus its distance from the newest.
-func New(deliver func(packet.Packet)) Buffer { return Buffer{deliver: deliver} }
+func New(output Output) Buffer { return Buffer{output: output} }
 
 // Push takes a packet that is no duplicate.
 func (b *Buffer) Push(now time.Duration, p packet.Packet) {
@@ -44,11 +47,11 @@ func (b *Buffer) Push(now time.Duration, p packet.Packet) {
 	switch ahead := int16(p.Sequence - b.next); {
 	case ahead < 0:
 		p.Lost = int(ahead) + 1
-		b.deliver(p)
+		b.output.Ordered(p)
 	case ahead == 0:
 		p.Lost = 0
 		b.next++
-		b.deliver(p)
+		b.output.Ordered(p)
 		b.releaseUpToGap()
 	default:
 		b.hold(now, p)
@@ -78,7 +81,7 @@ func (b *Buffer) releaseFirst() {
 	b.bytes -= len(p.Payload)
 	p.Lost = int(p.Sequence - b.next)
 	b.next = p.Sequence + 1
-	b.deliver(p)
+	b.output.Ordered(p)
 }
 
 func (b *Buffer) giveUpGap() {

@@ -8,9 +8,13 @@ import (
 	"jinglesip/relay/internal/packet"
 )
 
+type sink func(packet.Packet)
+
+func (s sink) Ordered(p packet.Packet) { s(p) }
+
 func TestPacketsLeaveInOrderOrWithTheirLoss(t *testing.T) {
 	var got []string
-	b := New(func(p packet.Packet) { got = append(got, fmt.Sprintf("%d/%d", p.Sequence, p.Lost)) })
+	b := New(sink(func(p packet.Packet) { got = append(got, fmt.Sprintf("%d/%d", p.Sequence, p.Lost)) }))
 	push := func(now time.Duration, sequences ...uint16) {
 		for _, sequence := range sequences {
 			b.Push(now, packet.Packet{Header: packet.Header{Sequence: sequence, Fresh: len(got) == 0}})
@@ -31,7 +35,7 @@ func TestPacketsLeaveInOrderOrWithTheirLoss(t *testing.T) {
 func TestGapIsGivenUpWhenTooMuchWaits(t *testing.T) {
 	for _, size := range []int{10, 8000} {
 		delivered := 0
-		b := New(func(packet.Packet) { delivered++ })
+		b := New(sink(func(packet.Packet) { delivered++ }))
 		held := min(MostPackets, MostBytes/size)
 		for i := range held + 1 {
 			if delivered > 0 {

@@ -29,37 +29,40 @@ const (
 	longestWait = 120 * time.Millisecond
 )
 
+// FramerOutput takes the packets that have the right marker.
+type FramerOutput interface{ Framed(packet.Packet) }
+
 // Framer sets the marker bit of H.264 and VP8 on the last packet of each picture, and on no other. Some PBXs drop the
 // bit and some add it, and a browser then shows nothing. Times are on any one monotonic clock.
 type Framer struct {
-	deliver  func(packet.Packet)
+	output   FramerOutput
 	trust    trust
-	pictures int // that have ended rightly during the trial
+	pictures uint8 // that have ended rightly during the trial
 
 	last    packet.Header // with the sender's marker
 	started bool
-
 	holding bool
-	held    packet.Packet
-	mayEnd  bool // the held packet could be the last of a picture
-	due     time.Duration
+
+	held   packet.Packet
+	mayEnd bool // the held packet could be the last of a picture
+	due    time.Duration
 }
 
 // NewFramer makes a framer.
-func NewFramer(deliver func(packet.Packet)) Framer { return Framer{deliver: deliver} }
+func NewFramer(output FramerOutput) Framer { return Framer{output: output} }
 
 // Push takes the next packet of a stream that is in order but for late ones. It reports whether it has just found that
 // a picture was passed on with a wrong marker, which only a keyframe mends.
 func (f *Framer) Push(now time.Duration, p packet.Packet, format packet.Format) (damaged bool) {
 	if p.Late() {
 		f.releaseAsSent()
-		f.deliver(p)
+		f.output.Framed(p)
 		return false
 	}
 	if len(p.Payload) == 0 || (format != packet.H264 && format != packet.VP8) {
 		f.Release()
 		f.started = false
-		f.deliver(p)
+		f.output.Framed(p)
 		return false
 	}
 	mayEnd := format == packet.VP8 || packet.MayEndH264Picture(p.Payload)
@@ -67,7 +70,7 @@ func (f *Framer) Push(now time.Duration, p packet.Packet, format packet.Format) 
 	damaged = f.settleLast(p, format)
 	f.last, f.started = p.Header, true
 	if f.trust == trusted {
-		f.deliver(p)
+		f.output.Framed(p)
 	} else {
 		f.hold(now, p, mayEnd)
 	}
@@ -121,6 +124,6 @@ func (f *Framer) release(marker bool) {
 	if f.holding {
 		f.holding = false
 		f.held.Marker = marker
-		f.deliver(f.held)
+		f.output.Framed(f.held)
 	}
 }

@@ -10,6 +10,9 @@ const LargestPayload = 1200
 // bytes. A larger unit stays in fragments, which many such phones take although they did not say so.
 const largestSingleUnit = 8000
 
+// Output takes the packets that a Repacker has made.
+type Output interface{ Repacked(packet.Packet) }
+
 // Repacker cuts and joins the packets of one stream. It keeps each loss visible, as Lost in the next packet.
 type Repacker struct {
 	// SingleUnits says that the receiver has H.264's packetization mode 0.
@@ -18,7 +21,7 @@ type Repacker struct {
 	// good if it comes before them, so a resend would be too late.
 	RepeatsSets bool
 
-	emit func(packet.Packet)
+	output Output
 	// lost and fresh are owed to the next packet that is emitted.
 	lost  int
 	fresh bool
@@ -35,7 +38,7 @@ type Repacker struct {
 }
 
 // New makes a repacker.
-func New(emit func(packet.Packet)) Repacker { return Repacker{emit: emit} }
+func New(output Output) Repacker { return Repacker{output: output} }
 
 // Push takes the next packet, whose payload must not be empty. Each IDR picture gets the parameter sets that it lacks.
 func (r *Repacker) Push(p packet.Packet, format packet.Format, sets *packet.ParameterSets) {
@@ -67,7 +70,7 @@ func (r *Repacker) pushLate(p packet.Packet, format packet.Format) {
 		fits = packet.NALType(p.Payload[0]) < packet.STAPA
 	}
 	if fits && -p.Lost < r.unchanged {
-		r.emit(p)
+		r.output.Repacked(p)
 	}
 }
 
@@ -94,7 +97,7 @@ func (r *Repacker) send(header packet.Header, payload []byte, last bool) {
 	header.Marker = header.Marker && last
 	r.lost, r.fresh = 0, false
 	r.emitted++
-	r.emit(packet.Packet{Header: header, Payload: payload})
+	r.output.Repacked(packet.Packet{Header: header, Payload: payload})
 }
 
 // pieceSize cuts data evenly, since packets of one size leave with one system call.

@@ -16,6 +16,11 @@ import (
 	"jinglesip/relay/internal/packet"
 )
 
+type sink func(packet.Packet)
+
+func (s sink) Repacked(p packet.Packet) { s(p) }
+func (s sink) Framed(p packet.Packet)   { s(p) }
+
 func TestCutPacketsFitAndHoldTheSamePicture(t *testing.T) {
 	_ = flag.Set("rapid.seed", "6184")
 	rapid.Check(t, func(t *rapid.T) {
@@ -33,7 +38,7 @@ func TestCutPacketsFitAndHoldTheSamePicture(t *testing.T) {
 		} {
 			var got []byte
 			markers, starts := "", 0
-			r := New(func(p packet.Packet) {
+			r := New(sink(func(p packet.Packet) {
 				data, err := c.depacketizer.Unmarshal(p.Payload)
 				if err != nil || len(p.Payload) > LargestPayload {
 					t.Fatalf("a payload of %d bytes: %v", len(p.Payload), err)
@@ -42,7 +47,7 @@ func TestCutPacketsFitAndHoldTheSamePicture(t *testing.T) {
 				if c.format == packet.VP8 && packet.StartsVP8Picture(p.Payload) {
 					starts++
 				}
-			})
+			}))
 			for i, payload := range c.payloads {
 				r.Push(packet.Packet{Payload: payload, Header: packet.Header{Marker: i == len(c.payloads)-1}}, c.format, new(packet.ParameterSets))
 			}
@@ -56,7 +61,7 @@ func TestCutPacketsFitAndHoldTheSamePicture(t *testing.T) {
 func TestLatePacketHasNoPlaceBehindOneThatWasCut(t *testing.T) {
 	for size, want := range map[int]bool{100: true, 2000: false} {
 		passed := false
-		r := New(func(p packet.Packet) { passed = p.Late() })
+		r := New(sink(func(p packet.Packet) { passed = p.Late() }))
 		for _, p := range []packet.Packet{
 			{Header: packet.Header{Lost: 1}, Payload: make([]byte, 100)}, {Payload: make([]byte, size)}, {Header: packet.Header{Lost: -2}, Payload: []byte{0}},
 		} {
@@ -70,7 +75,7 @@ func TestLatePacketHasNoPlaceBehindOneThatWasCut(t *testing.T) {
 
 func TestNewParameterSetsGoTwice(t *testing.T) {
 	var types []byte
-	r := New(func(p packet.Packet) { types = append(types, packet.NALType(p.Payload[0])) })
+	r := New(sink(func(p packet.Packet) { types = append(types, packet.NALType(p.Payload[0])) }))
 	r.RepeatsSets = true
 	sets := &packet.ParameterSets{SPS: []byte{0x67, 1}, PPS: []byte{0x68, 1}}
 	for timestamp := range uint32(2) {
@@ -87,7 +92,7 @@ func TestMarkerIsSetAtEachPicturesRealEnd(t *testing.T) {
 	for name, sent := range map[string]string{"right": "0001", "dropped": "0000", "on every packet": "1111", "on every unit": "1011", "on the first": "1000"} {
 		t.Run(name, func(t *testing.T) {
 			got := ""
-			f := NewFramer(func(p packet.Packet) { got += map[bool]string{true: "1", false: "0"}[p.Marker] })
+			f := NewFramer(sink(func(p packet.Packet) { got += map[bool]string{true: "1", false: "0"}[p.Marker] }))
 			for i := range 24 {
 				header := packet.Header{Timestamp: uint32(i / 4), Marker: sent[i%4] == '1', Fresh: i == 0}
 				if f.Push(0, packet.Packet{Header: header, Payload: payloads[i%4]}, packet.H264) {
@@ -106,7 +111,7 @@ func TestMarkerIsSetAtEachPicturesRealEnd(t *testing.T) {
 
 func TestSenderThatLosesItsMarkersLaterCostsOnePicture(t *testing.T) {
 	got, damaged := "", 0
-	f := NewFramer(func(p packet.Packet) { got += fmt.Sprint(p.Marker)[:1] })
+	f := NewFramer(sink(func(p packet.Packet) { got += fmt.Sprint(p.Marker)[:1] }))
 	for i := range 9 {
 		if f.Push(0, packet.Packet{Header: packet.Header{Timestamp: uint32(i), Marker: i < 5}, Payload: []byte{0x10, 1}}, packet.VP8) {
 			damaged++

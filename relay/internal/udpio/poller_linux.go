@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"runtime"
 	"sync"
 	"time"
 
@@ -98,9 +99,12 @@ func (w *worker) watch(operation, fd int, event int32) error {
 
 // run reads one batch from each socket that is ready, so that a flood at one port cannot starve the others.
 func (w *worker) run() {
+	// A worker waits in a system call of its own, which is cheaper than waiting in the runtime's poller. That holds only
+	// while the runtime leaves it its processor, which it takes away if the worker has not yielded for 10 ms.
+	const yieldInterval = 8 * time.Millisecond
 	for yielded := time.Now(); ; {
 		if time.Since(yielded) > yieldInterval {
-			goyield()
+			runtime.Gosched()
 			yielded = time.Now()
 		}
 		n, _ := unix.EpollWait(w.fd, w.events[:], -1) // only a signal makes it fail
