@@ -160,6 +160,8 @@ func TestStillIsAskedForWhileNobodyReceives(t *testing.T) {
 
 func TestKeyframeIsHandedOutOnceItIsWhole(t *testing.T) {
 	r := newRig(t, newRelay(t, false), setup{clientCodec: H264})
+	r.stream.Ends[XMPP].Send = false // It still rings.
+	r.apply()
 	idr := unit(5, 2500)
 	var sent []*rtp.Packet
 	for i, payload := range append([][]byte{sps, pps}, fragments(idr)...) {

@@ -79,7 +79,7 @@ func cameraPayloads(picture Picture) (codec mapping.Codec, payloads [][]byte) {
 }
 
 // Keyframe returns the last keyframe of H.264 or VP8 that a side has sent, if the session has all of it. Else it
-// asks the side for one.
+// asks the side for one. Once the other side receives the video, the session keeps a keyframe only if that may need it.
 func (s *Session) Keyframe(side Side) (picture Picture, whole bool) {
 	s.do(func() {
 		in := s.end(mapping.Video, side).videoIn
