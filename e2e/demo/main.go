@@ -1,5 +1,5 @@
-// Command demo places a video call through the gateway, between a throw-away Prosody and baresip. At a terminal it then
-// stays up, so that a real client and a real phone can join.
+// Command demo places a video call through the gateway, between a throw-away Prosody and baresip, and has the phone ring
+// with a snapshot. At a terminal it then stays up, so that a real client and a real phone can join.
 package main
 
 import (
@@ -27,13 +27,15 @@ const (
 func main() {
 	program := flag.String("gateway", "bin/jinglesip", "the program to show")
 	picture := flag.String("picture", "demo.png", "where to save a picture that has crossed the gateway")
+	snapshot := flag.String("snapshot", "bin/demo-snapshot.jpg", "where to save the picture that a ring has brought")
 	address := flag.String("address", "127.0.0.1", "the address of this machine at which clients and phones may join")
 	flag.Parse()
 	r := newRun()
 	defer r.finish()
 
 	fmt.Println("Starting Prosody, jinglesip and the SIP video phone baresip.")
-	options, sip := peer.ProsodyOptions{ClientPort: clientPort}, net.JoinHostPort(*address, sipPort)
+	sip := net.JoinHostPort(*address, sipPort)
+	options := peer.ProsodyOptions{ClientPort: clientPort, Component: peer.ProsodyUpload(*address, peer.UserDomain, peer.Domain)}
 	if *address != "127.0.0.1" {
 		options.Interface = *address
 	}
@@ -41,14 +43,16 @@ func main() {
 	gateway := peer.NewGateway(r, peer.Must(filepath.Abs(*program))(r),
 		fmt.Sprintf("xmpp.server = %q", server.Component), fmt.Sprintf("media.address = %q", *address), `log.level = "info"`,
 		fmt.Sprintf(`sip.listen = ["udp://%s", "tcp://%[1]s"]`, sip),
-		fmt.Sprintf(`sip.phones = [{user = "door", password = %q}, {user = "desk", password = %[1]q}]`, peer.Password))
+		fmt.Sprintf(`sip.phones = [{user = "door", password = %q, snapshot = %q}, {user = "desk", password = %[1]q}]`,
+			peer.Password, startDoorCamera(r)))
 	gateway.Start()
 	phone := peer.StartBaresip(r, peer.BaresipOptions{
 		Listen: net.JoinHostPort(*address, phonePort), Account: "<sip:door@" + sip + ">;regint=600;auth_pass=" + peer.Password,
 	})
 
 	fmt.Printf("bob@%s calls door@%s, and sends the phone's picture and sound back to it.\n", peer.UserDomain, peer.Domain)
-	hangUp := call(r, peer.Login(r, server, "bob@"+peer.UserDomain+"/demo"), *address)
+	bob := peer.Login(r, server, "bob@"+peer.UserDomain+"/demo")
+	hangUp := call(r, bob, *address)
 	phone.Await("CALL_ESTABLISHED")
 	phone.AwaitFrames(30)
 	peer.Until(r, "sound at the phone", func() bool { return phone.Loudest() > 3000 })
@@ -59,9 +63,16 @@ func main() {
 	record, _ := gateway.Run("calls", "show", gateway.Ended().ID)
 	fmt.Print(record)
 
+	phone.Await("CALL_CLOSED")
+	fmt.Println("\nThe door rings bob, who does not answer.")
+	path = peer.Must(filepath.Abs(*snapshot))(r)
+	took := ring(r, phone, "sip:bob@"+sip, bob, path)
+	fmt.Printf("A snapshot was in his chat after %d ms: %s\n", took.Milliseconds(), path)
+	gateway.Ended()
+
 	if info, err := os.Stdin.Stat(); err == nil && isTerminal(info) {
 		fmt.Printf(invitation, peer.UserDomain, peer.Password, *address, clientPort, peer.Domain, sip, gateway.HTTP)
-		<-r.interrupted
+		ringOnEnter(r, phone, "sip:alice@"+sip)
 	}
 	gateway.Stop(syscall.SIGTERM)
 }
@@ -79,6 +90,8 @@ The demo stays up until Ctrl-C. To join from another device, start it with: make
   SIP phone     user desk, password %[2]s, server %[6]s
                 dial alice, or echo
   Status page   http://%[7]s/
+
+Press Enter to have the door ring alice. Add it as a contact first, and its snapshot shows in the chat.
 `
 
 // call is a client that calls as Conversations does, with ICE and DTLS-SRTP, and is a mirror once connected.
