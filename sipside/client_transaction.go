@@ -41,6 +41,8 @@ type outcome struct {
 	text     string
 	response *syntax.Message // nil if none came
 	from     transport.Flow
+	// unsent says that the request is known never to have left.
+	unsent bool
 }
 
 func (o outcome) isProvisional() bool { return o.status < 200 }
@@ -55,6 +57,9 @@ func (o outcome) isTransportFailure() bool {
 func (o outcome) isServerFailure() bool {
 	return o.response == nil || o.status == sip.StatusServiceUnavailable
 }
+
+// isInDoubt reports whether the peer may have acted on the request, although no response says so.
+func (o outcome) isInDoubt() bool { return o.response == nil && !o.unsent }
 
 // retryAfter is the wait that a refusal asks for.
 func (o outcome) retryAfter() (wait time.Duration, asked bool) {
@@ -97,6 +102,7 @@ type clientTransaction struct {
 	sentAt  time.Time
 	handle  func(outcome)
 	state   clientState
+	unsent  bool // as in outcome
 	// unreadable says what was wrong with a response that was dropped, if one was.
 	unreadable error
 	// refused runs while the refusal of an INVITE may be repeated (timer D).
@@ -119,6 +125,7 @@ func (s *Server) send(request syntax.Request, f transport.Flow, handle func(outc
 func (s *Server) sendVia(request syntax.Request, f transport.Flow, via string, handle func(outcome)) *clientTransaction {
 	t := &clientTransaction{server: s, flow: f, sentAt: time.Now(), handle: handle}
 	if err := t.start(request, via); err != nil {
+		t.unsent = true
 		s.loop.Post(func() { t.fail(sip.StatusServiceUnavailable, err) })
 	}
 	return t
@@ -167,7 +174,7 @@ func (t *clientTransaction) fail(status int, cause error) {
 	}
 	t.abandon()
 	t.state = clientCompleted
-	o := outcome{status: status, text: fmt.Sprintf("%s cannot be reached: %v", t.flow, cause), from: t.flow}
+	o := outcome{status: status, text: fmt.Sprintf("%s cannot be reached: %v", t.flow, cause), from: t.flow, unsent: t.unsent}
 	if t.unreadable != nil {
 		o.status = sip.StatusBadGateway
 		o.text = fmt.Sprintf("the response of %s cannot be read: %v", t.flow, t.unreadable)

@@ -24,7 +24,7 @@ type exchange struct {
 	nextSeq func() uint32
 	// patience is how long the last server may stay silent. Zero gives it the whole of a transaction's time.
 	patience time.Duration
-	// once keeps a request that must not arrive twice from going to a second server after silence.
+	// once keeps a request that must not arrive twice from going to a second server while the first may have it.
 	once bool
 	// done gets the first answer that is no server's failure, or else the most telling failure. Its flow is the one asked.
 	done func(outcome)
@@ -82,8 +82,7 @@ func (e *exchange) askNext() {
 
 func (e *exchange) handleFinal(o outcome) {
 	e.open--
-	mayHaveArrived := o.status != sip.StatusServiceUnavailable
-	if !o.isServerFailure() || (e.once && mayHaveArrived) {
+	if !o.isServerFailure() || (e.once && o.isInDoubt()) {
 		e.finish(o)
 		return
 	}

@@ -137,7 +137,7 @@ func (s *Server) responderFor(r *incoming) func(status int, why string) {
 
 // SendMessage sends a text to a trunk, a host, or every registration of a phone. done is called once, unless the server
 // is closed first, and must not block. Its status is 200 as soon as one has taken the text, and 202 if it is only stored.
-// Otherwise it is the most telling refusal, or 408 for silence, and why says more.
+// Otherwise it is the most telling refusal, or 408 if the text may have arrived, and why says more.
 func (s *Server) SendMessage(m Message, done func(status int, why string)) {
 	s.loop.Post(func() {
 		s.findDestinations(m.Peer, m.Callee, func(destinations []destination, failure outcome) {
@@ -184,6 +184,9 @@ type delivery struct {
 }
 
 func (d *delivery) settle(o outcome) {
+	if o.isInDoubt() {
+		o.status = sip.StatusRequestTimeout
+	}
 	d.open--
 	isBetter := o.isSuccess() || (!d.best.isSuccess() && rank(o.status) > rank(d.best.status))
 	if d.best.status == 0 || isBetter {

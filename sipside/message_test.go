@@ -132,3 +132,17 @@ func TestMessageGoesToASecondServerOnlyIfTheFirstHasRefusedIt(t *testing.T) {
 		expectOneStatus(t, statuses, 200)
 	})
 }
+
+func TestMessageWhoseConnectionClosesIsNotSentAgain(t *testing.T) {
+	simulate(t, func(t *testing.T, s *rig) {
+		s.network.setName("provider.test", "10.0.0.9", trunkIP, "10.0.0.6") // the first takes no connection
+		second, third := s.listenTCP(trunkHost), s.listenTCP(otherServer)
+		s.setTrunk(Trunk{Name: "pbx", URI: "sip:provider.test;transport=tcp"})
+		statuses := s.sendText(Peer{Trunk: "pbx"}, "hello")
+		c := second.Take(t, "a connection", nil)
+		c.Called(t, "MESSAGE")
+		peer.Check(t, c.conn.Close())
+		expectOneStatus(t, statuses, 408)
+		expectEqual(t, "a connection to the third server", third.Has(nil), false)
+	})
+}

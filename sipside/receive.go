@@ -120,7 +120,9 @@ func (s *Server) connectionLost(connection transport.Flow, cause error) {
 	for _, t := range s.trunks {
 		t.registration.connectionLost(connection, cause)
 	}
+	_, neverMade := errors.AsType[transport.DialError](cause)
 	for _, t := range waiting {
+		t.unsent = neverMade
 		t.fail(sip.StatusServiceUnavailable, cause)
 	}
 }

@@ -191,10 +191,13 @@ func (t *Layer) enqueue(c *connection, data []byte) error {
 func (t *Layer) dialAndServe(c *connection) error {
 	conn, err := t.dial(c)
 	if err != nil {
-		return err
+		return DialError{err}
 	}
 	return t.serve(c, conn)
 }
+
+// DialError is the cause for Config.Lost when a connection was never made, so that nothing has reached the peer.
+type DialError struct{ error }
 
 func (t *Layer) dial(c *connection) (net.Conn, error) {
 	timeout := messageTimeout
