@@ -72,6 +72,11 @@ type call struct {
 
 	// referred is the user's transfer that is under way, or nil.
 	referred *referral
+	// earlyTransfer is the SIP side's request that waits for the call to be up, or nil.
+	earlyTransfer *earlyTransfer
+	transfers     int // that have been tried
+	// diverted says that the SIP party is no longer the one that the contact stands for.
+	diverted bool
 
 	muted     bool // by the client's word
 	holdShown bool // the client has been told that the SIP end holds
@@ -86,9 +91,10 @@ type call struct {
 	sampler            sampler
 	pictures           pictures
 
-	deadline mailbox.Timer // of the phase
-	alarm    mailbox.Timer // runs advance when an offer has waited long enough
-	saving   mailbox.Timer
+	deadline     mailbox.Timer // of the phase
+	alarm        mailbox.Timer // runs advance when an offer has waited long enough
+	transferWait mailbox.Timer // of earlyTransfer
+	saving       mailbox.Timer
 }
 
 func (m *Manager) newCall(record store.Record) *call {
@@ -190,6 +196,10 @@ func (c *call) advance() error {
 		return err
 	}
 	c.moveOn()
+	if c.earlyTransfer != nil && c.phase == phaseUp {
+		// It is an event of its own, since the relay must follow it too.
+		c.post(c.takeEarlyTransfer)
+	}
 	c.followCamera()
 	c.followDues()
 	c.noteStreams()

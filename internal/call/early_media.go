@@ -7,15 +7,11 @@ import (
 	"jinglesip/sipside"
 )
 
-// mediaStarted handles what the SIP party sends while the call rings.
+// mediaStarted handles the first packet of a source.
 func (c *call) mediaStarted(e relay.Event) {
-	switch {
-	case e.Side != relay.SIP || c.phase != phaseRinging:
-	case e.Kind == mapping.Audio && c.record.Direction == fromXMPP:
+	calleePlays := e.Side == relay.SIP && e.Kind == mapping.Audio && c.record.Direction == fromXMPP
+	if calleePlays && c.phase == phaseRinging {
 		c.playEarlyMedia()
-	case e.Kind == mapping.Video && c.record.Direction == fromSIP:
-		// The snapshot needs a keyframe, and the stream may not begin with one.
-		c.session.RequestKeyframe(relay.XMPP)
 	}
 }
 

@@ -104,6 +104,7 @@ func (c *call) leave() {
 	c.watch.timer.Stop()
 	c.sampler.timer.Stop()
 	c.stopCamera()
+	c.dropEarlyTransfer(statusDecline, "the call has ended")
 	c.settleReferral(errors.New("the call has ended, and the other side did not say whether it has reached anyone"))
 	c.stopConvertingCodecs()
 	c.manager.remove(c)

@@ -184,8 +184,9 @@ func (p *player) replace() {
 	offer := pick(p.t, new(p.offer()), nil)
 	l := p.addSIP(&fakeSIP{pending: true, wantsOffer: offer == nil})
 	l.notify = p.takeOver(l, sipside.Invite{Peer: sipside.Peer{Trunk: pick(p.t, "a", "a", "b")}, Source: p.media.Address().Addr(), Offer: offer}, replaced)
-	for answered := false; !answered; { // a call that has ended refuses it from another goroutine
-		p.locked(func() { answered = !l.pending || l.ends > 0 })
+	p.settle(p.all)
+	for settled := false; !settled; { // a call that has ended refuses it from another goroutine
+		p.locked(func() { settled = l.ends > 0 || len(p.records) == 0 })
 	}
 }
 
@@ -234,7 +235,7 @@ func TestBothLegsEndOnceWhateverTheOrderOfEvents(t *testing.T) {
 	s := settings(t, `sip.trunks = [{name = "a", uri = "sip:127.0.0.1", early_media = true}, {name = "b", uri = "sip:127.0.0.2"}]`)
 	r, registry := newRelay(t, "127.0.0.1", 26000)
 	media, outcomes := NewMedia(t, "127.0.0.1", MediaOptions{}), map[string]int{}
-	turns := []string{"early media", "has taken the call over", "has picked the call up", "the transfer has failed", "the user transfers"}
+	turns := []string{"early media", "has taken the call over", "the transfer has failed", "the user transfers"}
 	rapid.Check(t, func(t *rapid.T) {
 		p := &player{world: newWorld(s, r, registry), t: t, media: media}
 		defer func() { p.Stop(context.Background(), Abandon) }()

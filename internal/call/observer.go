@@ -99,14 +99,14 @@ func (ctl Control) request(event func() error, done func(error)) {
 	}()
 }
 
-// PressKeys sends keys to the SIP party, if that is still the given peer. So a door's code never reaches a party to
-// which the call has been transferred. done is called once, from another goroutine.
+// PressKeys sends keys to the SIP party, if that is the contact's own, on the given peer. So a door's code never reaches
+// a party to which the call has been redirected or transferred. done is called once, from another goroutine.
 func (ctl Control) PressKeys(peer sipside.Peer, keys string, done func(error)) {
 	ctl.request(func() error { return ctl.call.pressKeys(peer, keys) }, done)
 }
 
 func (c *call) pressKeys(peer sipside.Peer, keys string) error {
-	if c.sip == nil || c.sip.peer != peer {
+	if c.sip == nil || c.sip.peer != peer || c.diverted {
 		return ErrNoCall
 	}
 	var tones []mapping.Tone

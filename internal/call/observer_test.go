@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 
 	"jinglesip/component"
+	"jinglesip/mapping"
 	"jinglesip/sipside"
 )
 
@@ -26,6 +27,35 @@ func TestObserverFollowsACall(t *testing.T) {
 			t.Errorf("the events are %+v", s.observed)
 		}
 	})
+}
+
+func TestKeysDoNotFollowACallToAnotherPartyOfTheSameTrunk(t *testing.T) {
+	for name, divert := range map[string]func(scene){
+		"a transfer": func(s scene) {
+			s.talking()
+			s.phoneRefers("201", "")
+			s.phoneAnswers(soundAndVP8...)
+		},
+		"a redirect": func(s scene) {
+			s.propose("200")
+			s.stored()
+			s.fromPhone(refusedWith(302, mapping.Address{User: "201"}))
+			s.phoneAnswers(sound...)
+			s.clientOffers(sound...)
+		},
+	} {
+		play(t, twoTrunks, func(s scene) {
+			divert(s)
+			s.expectLive("trunk a", phaseUp)
+			control, _ := s.Find("alice@example.test", "200@sip.example.test")
+			var result error
+			control.PressKeys(sipside.Peer{Trunk: "a"}, "77#", func(err error) { result = err })
+			synctest.Wait()
+			if !errors.Is(result, ErrNoCall) || s.session.keys != "" {
+				t.Errorf("after %s, the keys %q were pressed, with the result %v", name, s.session.keys, result)
+			}
+		})
+	}
 }
 
 func TestKeysReachOnlyThePeerThatTheyAreFor(t *testing.T) {

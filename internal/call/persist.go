@@ -51,6 +51,7 @@ func (c *call) state() state {
 		Connected: c.phase.established(),
 		Quotas:    c.quotas,
 		Media:     c.media,
+		Diverted:  c.diverted,
 		Muted:     c.muted,
 		HoldShown: c.holdShown,
 		Contact:   c.contact,
@@ -171,6 +172,7 @@ func (c *call) restore(s state) {
 		c.users = strings.Split(c.user(), ", ")
 	}
 	c.muted = s.Muted
+	c.diverted = s.Diverted
 	c.holdShown = s.HoldShown
 	c.media = s.Media
 	c.media.Resources = resources{c}

@@ -26,7 +26,7 @@ type sipLeg struct {
 	name, via string
 	// rang says that the party has sent a provisional response, and so is not down.
 	rang bool
-	// left says that the party has hung up after asking for a transfer.
+	// left says that the party has hung up, and that the call has not ended for it.
 	left bool
 	// answeredAt is when a party that has called was sent its 200.
 	answeredAt time.Time
@@ -60,6 +60,9 @@ func (c *call) sipEvents(leg *sipLeg) func(sipside.Event) {
 				c.onSIP(e)
 			case c.successor:
 				c.onSuccessor(e)
+			default:
+				// An INVITE with Replaces may be cancelled while it waits.
+				leg.left = leg.left || e.Type == sipside.Ended
 			}
 		})
 	}
@@ -141,6 +144,7 @@ func (c *call) dialSIP() error {
 func (c *call) promote() {
 	if c.sip != nil {
 		c.sip.End(mapping.Success.Status(), "")
+		c.diverted = c.diverted || c.successor.name != c.sip.name
 	}
 	c.manager.moveLeg(c, c.sip, c.successor)
 	c.sip = c.successor

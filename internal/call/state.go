@@ -22,6 +22,7 @@ type state struct {
 	Quotas    []string        `json:"quotas,omitempty"`
 	Media     negotiate.Media `json:"media"`
 	Muted     bool            `json:"muted,omitempty"`
+	Diverted  bool            `json:"diverted,omitempty"`
 	HoldShown bool            `json:"hold_shown,omitempty"`
 	Contact   string          `json:"contact,omitempty"`
 	Peer      sipside.Peer    `json:"peer,omitzero"`

@@ -1,6 +1,7 @@
 package call
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -16,7 +17,7 @@ import (
 // successor calls the gateway, with Replaces. In both the client keeps its call. Or the user has the gateway send REFER,
 // and leaves once the SIP party has reached the new one.
 
-// mostTransfers stops parties that hand a call round and round.
+// mostTransfers bounds the attempts in one call, each of which may cost an INVITE on a trunk.
 const mostTransfers = 20
 
 // The kinds and results of transfers, as the metrics name them.
@@ -35,8 +36,8 @@ func (c *call) transferObstacle(phases ...phase) (status int, why string) {
 	switch {
 	case c.xmpp == nil || c.sip == nil:
 		return statusForbidden, "a call to echo cannot be transferred"
-	case len(c.record.Parties) > mostTransfers:
-		return statusForbidden, fmt.Sprintf("the call has been transferred %d times", mostTransfers)
+	case c.transfers >= mostTransfers:
+		return statusForbidden, fmt.Sprintf("%d transfers have been tried in this call", mostTransfers)
 	case !c.phase.is(phases...) || c.referred != nil:
 		return statusPending, "the call is being set up or transferred"
 	}
@@ -45,12 +46,56 @@ func (c *call) transferObstacle(phases ...phase) (status int, why string) {
 	return 0, ""
 }
 
+// earlyTransfer is a request that has come before the call was up. A PBX that answers and transfers at once does not
+// ask a second time.
+type earlyTransfer struct {
+	take   func()
+	refuse func(status int, why string)
+}
+
+// earlyTransferPatience is less than the time that sipside leaves for the answer to a REFER.
+const earlyTransferPatience = 8 * time.Second
+
+// holdTransfer keeps a request until the call is up, and reports whether it had to.
+func (c *call) holdTransfer(request earlyTransfer) bool {
+	nearlyUp := c.phase.is(phaseNegotiating, phaseConnecting, phaseResuming)
+	if !nearlyUp || c.earlyTransfer != nil {
+		return false
+	}
+	c.earlyTransfer = &request
+	c.after(&c.transferWait, earlyTransferPatience, func() { c.dropEarlyTransfer(statusPending, "the call is still being set up") })
+	return true
+}
+
+func (c *call) takeEarlyTransfer() {
+	if request := c.earlyTransfer; request != nil && c.phase == phaseUp {
+		c.earlyTransfer = nil
+		c.transferWait.Stop()
+		request.take()
+	}
+}
+
+func (c *call) dropEarlyTransfer(status int, why string) {
+	if request := c.earlyTransfer; request != nil {
+		c.earlyTransfer = nil
+		c.transferWait.Stop()
+		request.refuse(status, why)
+	}
+}
+
 // sipReferred takes a REFER (RFC 3515), blind or attended. The present leg goes on until a target has answered.
 func (c *call) sipReferred(e sipside.Event) {
 	refuse := func(status int, why, told string) {
 		c.note("gateway", "the transfer is refused: %s", why)
 		c.manager.metrics.transferred(transferByRefer, transferRefused)
 		c.sip.RefuseRefer(status, told)
+	}
+	held := c.holdTransfer(earlyTransfer{
+		take:   func() { c.sipReferred(e) },
+		refuse: func(status int, why string) { refuse(status, why, why) },
+	})
+	if held {
+		return
 	}
 	if status, why := c.transferObstacle(phaseUp); status != 0 {
 		refuse(status, why, why)
@@ -61,6 +106,7 @@ func (c *call) sipReferred(e sipside.Event) {
 		refuse(statusForbidden, refusal.Cause, refusal.ForUser())
 		return
 	}
+	c.transfers++
 	c.sip.AcceptRefer()
 	c.note("gateway", "the call is being transferred to %s", e.Target)
 	c.enter(phaseReplacing)
@@ -136,7 +182,7 @@ func (c *call) keepSIPLeg(why ending) {
 	c.end(ending{condition: mapping.Success, orderly: true, cause: "the SIP peer hung up, and its transfer failed: " + why.cause})
 }
 
-// handOverTo promotes the successor of an answered call, and puts it into the record.
+// handOverTo promotes a successor that the caller has not dialled, and puts it into the record.
 func (c *call) handOverTo(kind string) {
 	r := &c.record
 	if len(r.Parties) == 0 {
@@ -144,7 +190,7 @@ func (c *call) handOverTo(kind string) {
 		if r.Direction == fromSIP {
 			first = r.Caller
 		}
-		r.Parties = []store.Party{{Name: first, Via: r.Via, Since: r.Answered}}
+		r.Parties = []store.Party{{Name: first, Via: r.Via, Since: cmp.Or(r.Answered, r.Started)}}
 	}
 	c.promote()
 	r.Parties = append(r.Parties, store.Party{Name: c.sip.name, Via: c.sip.via, Since: time.Now()})
@@ -157,32 +203,59 @@ func (c *call) handOverTo(kind string) {
 
 // takeOver hands an INVITE with Replaces (RFC 3891) to the call of the leg that it names.
 func (m *Manager) takeOver(newLeg SIPLeg, invite sipside.Invite, replaced SIPLeg) func(sipside.Event) {
-	const gone = "the call to be replaced has ended"
 	c := m.callOf(replaced)
 	if c == nil {
-		newLeg.End(statusDecline, gone)
+		newLeg.End(statusDecline, replacedIsGone)
 		return func(sipside.Event) {}
 	}
 	leg := newCallerLeg(newLeg, invite)
-	Control{c}.request(func() error { return c.takeOver(leg, invite, replaced) }, func(err error) {
+	Control{c}.request(func() error {
+		c.traceSIP(leg)
+		c.takeOver(leg, invite, replaced)
+		return nil
+	}, func(err error) {
 		if err != nil {
-			newLeg.End(statusDecline, gone)
+			newLeg.End(statusDecline, replacedIsGone)
 		}
 	})
 	return c.sipEvents(leg)
 }
 
-// takeOver answers or refuses the new leg. It fails only if the call no longer has the leg that is to be replaced.
-func (c *call) takeOver(leg *sipLeg, invite sipside.Invite, replaced SIPLeg) error {
-	if c.sip.SIPLeg != replaced {
-		return ErrNoCall
-	}
-	c.traceSIP(leg)
-	refuse := func(status int, why string) error {
+const replacedIsGone = "the call to be replaced has ended"
+
+// takeOver answers or refuses the new leg.
+func (c *call) takeOver(leg *sipLeg, invite sipside.Invite, replaced SIPLeg) {
+	refuse := func(status int, why string) {
 		c.note("gateway", "%s may not take the call over: %s", leg.via, why)
 		c.manager.metrics.transferred(transferByReplaces, transferRefused)
 		leg.End(status, why)
-		return nil
+	}
+	held := c.holdTransfer(earlyTransfer{take: func() { c.takeOver(leg, invite, replaced) }, refuse: refuse})
+	if held || leg.left {
+		return
+	}
+	if status, why := c.takeOverObstacle(leg, replaced); status != 0 {
+		refuse(status, why)
+		return
+	}
+	c.noteFaults(invite.Offer)
+	from := negotiate.Sender{Signalling: invite.Source, Device: invite.Device}
+	reply, err := c.media.PromoteCaller(c.policyOf(leg.peer), invite.Offer, from)
+	if err != nil {
+		e := mediaFailure(err)
+		refuse(e.sipStatus(), e.cause)
+		return
+	}
+	c.transfers++
+	c.successor = leg
+	leg.answer(reply)
+	c.handOverTo(transferByReplaces)
+	c.calleePickedUp()
+}
+
+func (c *call) takeOverObstacle(leg *sipLeg, replaced SIPLeg) (status int, why string) {
+	if c.sip.SIPLeg != replaced {
+		return statusDecline, replacedIsGone
 	}
 	phases := []phase{phaseUp}
 	if c.record.Direction == fromXMPP {
@@ -190,30 +263,12 @@ func (c *call) takeOver(leg *sipLeg, invite sipside.Invite, replaced SIPLeg) err
 		phases = append(phases, phaseRinging, phaseEarlyMedia)
 	}
 	if status, why := c.transferObstacle(phases...); status != 0 {
-		return refuse(status, why)
+		return status, why
 	}
 	if refusal := c.routes.MayReplace(leg.peer, c.sip.peer, c.user()); refusal != nil {
-		return refuse(statusForbidden, refusal.Cause)
+		return statusForbidden, refusal.Cause
 	}
-	c.noteFaults(invite.Offer)
-	from := negotiate.Sender{Signalling: invite.Source, Device: invite.Device}
-	reply, err := c.media.PromoteCaller(c.policyOf(leg.peer), invite.Offer, from)
-	if err != nil {
-		e := mediaFailure(err)
-		return refuse(e.sipStatus(), e.cause)
-	}
-
-	c.successor = leg
-	leg.answer(reply)
-	if c.phase == phaseUp {
-		c.handOverTo(transferByReplaces)
-		return nil
-	}
-	c.promote()
-	c.note("gateway", "%s has picked the call up, via %s", leg.name, leg.via)
-	c.manager.metrics.transferred(transferByReplaces, transferDone)
-	c.calleePickedUp()
-	return nil
+	return 0, ""
 }
 
 // referral is a transfer that the user has asked for, and whose result is awaited.
@@ -246,6 +301,7 @@ func (c *call) refer(r referral) error {
 		return refuse(refusal.Cause, refusal.ForUser())
 	}
 	c.note("xmpp", "the user transfers the SIP party to %s", r.to)
+	c.transfers++
 	c.referred = &r
 	c.sip.Refer(address)
 	return nil

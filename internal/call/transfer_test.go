@@ -160,3 +160,64 @@ func TestUserTransfersTheSIPParty(t *testing.T) {
 		}
 	})
 }
+
+// answeredByPBX leaves the call waiting for the client's offer.
+func (s scene) answeredByPBX() *fakeSIP {
+	s.propose("200")
+	s.stored()
+	s.phoneAnswers(PCMU)
+	return s.phone()
+}
+
+func TestTransferRightAfterTheAnswerWaitsForTheClient(t *testing.T) {
+	t.Run("REFER", func(t *testing.T) {
+		play(t, twoTrunks, func(s scene) {
+			pbx := s.answeredByPBX()
+			s.phoneRefers("201", "")
+			s.expectSIP(pbx)
+			s.clientOffers(PCMU)
+			s.phoneAnswers(PCMU)
+			s.expectSIP(pbx, "accepted", "notify 200", "end 480")
+		})
+	})
+	t.Run("Replaces", func(t *testing.T) {
+		play(t, twoTrunks, func(s scene) {
+			pbx := s.answeredByPBX()
+			next := s.replaces(pbx, "a", PCMU)
+			s.clientOffers(PCMU)
+			s.expectSIP(pbx, "end 480")
+			s.expectSIP(next)
+		})
+	})
+	t.Run("Replaces that is cancelled meanwhile", func(t *testing.T) {
+		play(t, twoTrunks, func(s scene) {
+			pbx := s.answeredByPBX()
+			s.fromLeg(s.replaces(pbx, "a", PCMU), refusedWith(487))
+			s.clientOffers(PCMU)
+			s.expectSIP(pbx)
+		})
+	})
+	t.Run("a client that takes too long", func(t *testing.T) {
+		play(t, twoTrunks, func(s scene) {
+			pbx := s.answeredByPBX()
+			s.phoneRefers("201", "")
+			s.pass(earlyTransferPatience)
+			s.clientOffers(PCMU)
+			s.expectSIP(pbx, "refused 491")
+			s.expectLive("trunk a", phaseUp)
+		})
+	})
+}
+
+func TestFailedTransfersCountAgainstTheLimit(t *testing.T) {
+	play(t, twoTrunks, func(s scene) {
+		first := s.talking()
+		for range mostTransfers {
+			s.fromLeg(first, sipside.Event{Type: sipside.Referred, Target: mapping.Address{User: "201"}})
+			s.fromPhone(refusedWith(486))
+		}
+		first.told = nil
+		s.fromLeg(first, sipside.Event{Type: sipside.Referred, Target: mapping.Address{User: "201"}})
+		s.expectSIP(first, "refused 403")
+	})
+}
