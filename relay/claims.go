@@ -66,9 +66,10 @@ func (s *Session) reclaim(e *end) {
 
 func (s *Session) enforceClaims() {
 	for i, e := range s.ends {
-		e.out.ceiling = math.MaxUint64
+		e.out.ceiling, e.out.saveAt = math.MaxUint64, math.MaxUint64
 		if len(s.claims) > 0 && e.out.cipher != nil {
 			e.out.ceiling = s.claims[0].ceilings[i]
+			e.out.saveAt = s.claims[len(s.claims)-1].ceilings[i] - claimedIndexes/2
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"jinglesip/mapping"
 	"jinglesip/relay/internal/consent"
 	"jinglesip/relay/internal/udpio"
 )
@@ -115,13 +116,16 @@ func (p *path) loseConsent() {
 	s.settle()
 }
 
-// endIfOneWay ends a call whose party goes on sending, and is not reached. One that is silent is the call's to judge.
+// endIfOneWay ends a call whose party goes on sending, and is not reached. One that is silent is the call's to judge,
+// and a link that has only the video never costs a call with sound.
 func (p *path) endIfOneWay() {
 	const timeToRestart, lately = 15 * time.Second, 5 * time.Second
-	s := p.session
+	s, l := p.session, p.link
+	sound := s.end(mapping.Audio, l.side).link
+	vital := !p.rtcp && l.needed() && (sound == nil || sound == l)
 	overdue := s.reached(p.ice.grantedAt + consent.Lifetime + timeToRestart)
-	if overdue && !p.rtcp && p.link.needed() && s.now-s.sides[p.link.side].heardAt < lately {
-		name := strings.ToUpper(p.link.side.String())
-		s.notify(Event{Type: Broken, Side: p.link.side, Text: "the " + name + " end is heard, but no longer answers ICE checks, so nothing can be sent to it"})
+	if vital && overdue && s.now-p.mediaAt < lately {
+		name := strings.ToUpper(l.side.String())
+		s.notify(Event{Type: Broken, Side: l.side, Text: "the " + name + " end is heard, but no longer answers ICE checks, so nothing can be sent to it"})
 	}
 }

@@ -118,6 +118,7 @@ func (e *end) codecOf(r *route) mapping.Codec { return e.spec.Accept[r.accepted]
 
 // route follows a new plan, once all ends have their part of it.
 func (e *end) route(mayConvert bool) {
+	before := e.routes
 	e.routes = [128]route{}
 	for i, c := range e.spec.Accept {
 		if int(c.ID) < len(e.routes) && e.routes[c.ID].action == refuse && c.ClockRate != 0 {
@@ -128,6 +129,9 @@ func (e *end) route(mayConvert bool) {
 		e.stopSoundConversion()
 	}
 	if e.kind == mapping.Video && e != e.session.camera {
+		if cache := &e.videoIn.cache; !cache.Empty() && before[cache.PayloadType()].format != e.routes[cache.PayloadType()].format {
+			cache.Clear() // Its number now stands for another codec.
+		}
 		e.videoIn.sets.LearnFrom(e.spec.Codec)
 		e.videoIn.keepsCache = e.videoIn.cacheIsOfUse()
 		e.videoOut.apply(mayConvert)

@@ -60,6 +60,7 @@ func TestNothingIsSentWithoutConsent(t *testing.T) {
 	r.client.Connect(r.lines[XMPP], true) // It is back, and checks again.
 	r.phone.Reaches(r.client, PCMU)
 
+	r.client.Reaches(r.phone, PCMU)
 	age(2 * consent.Lifetime)
 	r.event(Broken)
 }
@@ -145,6 +146,18 @@ func TestCameraTakesThePlaceOfThePhonesVideo(t *testing.T) {
 	expect(t, "the keyframe being whole", slices.Equal(got.Frames[0], annexB(sps, pps, idr)), true)
 	expect(t, "the next picture being the camera's", slices.Equal(got.Frames[1], annexB(unit(1, 9))), true)
 	r.client.Reaches(r.phone, H264)
+}
+
+func TestCacheEndsWithTheMeaningOfItsPayloadType(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{clientCodec: VP8, feedback: allFeedback})
+	r.phone.Reaches(r.client, VP8)
+	renumbered := H264
+	renumbered.ID = VP8.ID
+	for _, codec := range []mapping.Codec{VP8, renumbered} {
+		r.stream.Ends[SIP].Accept = []mapping.Codec{codec}
+		r.apply()
+		r.session.do(func() { expect(t, "the cache being empty", r.video(SIP).videoIn.cache.Empty(), codec.Is(mapping.H264)) })
+	}
 }
 
 func TestStillIsAskedForWhileNobodyReceives(t *testing.T) {

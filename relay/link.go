@@ -26,6 +26,8 @@ type link struct {
 	paths []*path // RTP, and RTCP where its port is open
 	up    bool    // Connected has been reported for the present address and keys
 
+	upAt netip.AddrPort // the address of the last report
+
 	arrivals       *twcc.Recorder
 	arrivalsSentAt instant
 }
@@ -122,8 +124,9 @@ func (l *link) settle() {
 	if connected {
 		l.session.notify(Event{Type: Connected, Side: l.side, Text: l.rtp.String()})
 		if l.video != nil && l.video.sending {
-			l.video.videoOut.moved()
+			l.video.videoOut.reconnected(l.rtp.peer != l.upAt)
 		}
+		l.upAt = l.rtp.peer
 	}
 	for _, p := range l.paths {
 		p.aimCopies()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/pion/rtp"
 
@@ -35,6 +36,7 @@ type path struct {
 	keys       keys
 	early      []udpio.Datagram
 	earlyBytes int
+	earlyAt    instant // when the newest of them came
 }
 
 func family(ip netip.Addr) int {
@@ -203,12 +205,25 @@ func (p *path) handleMedia(d udpio.Datagram) {
 // be among them.
 func (p *path) keepEarly(d udpio.Datagram) {
 	const mostBytes, mostPackets = 768 << 10, 768
+	if p.rtcp && p.link.spec.RTCPMux { // This port will never be read.
+		p.session.drop(dropNotReady)
+		return
+	}
+	p.earlyAt = p.session.now
 	p.early = append(p.early, udpio.Datagram{Data: bytes.Clone(d.Data), From: d.From})
 	p.earlyBytes += len(d.Data)
 	for p.earlyBytes > mostBytes || len(p.early) > mostPackets {
 		p.earlyBytes -= len(p.early[0].Data)
 		p.early = p.early[1:]
 		p.session.drop(dropNotReady)
+	}
+}
+
+func (p *path) expireEarly() {
+	const oldest = 10 * time.Second
+	if len(p.early) > 0 && p.session.reached(p.earlyAt+oldest) {
+		p.session.relay.metrics.drops[dropNotReady].Add(float64(len(p.early)))
+		p.early, p.earlyBytes = nil, 0
 	}
 }
 

@@ -137,6 +137,8 @@ const (
 	Broken
 	// MediaStarted says that the side has sent its first RTP of a medium, or its first from a new source.
 	MediaStarted
+	// SnapshotDue says that a fast stream has used half of the SRTP indexes that the last Snapshot leaves it.
+	SnapshotDue
 )
 
 // Stats is what a session has measured on one side.

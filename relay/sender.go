@@ -29,6 +29,7 @@ type sender struct {
 	holes   uint64
 	pending int    // packets lost before one that was skipped
 	ceiling uint64 // see claim
+	saveAt  uint64 // the index at which a new snapshot is due
 	cipher  *cipher
 	// rtcpIndex is the last SRTCP index that was used.
 	rtcpIndex uint32
@@ -46,7 +47,7 @@ type sender struct {
 
 func newSender() sender {
 	// A low start leaves room for jumps before the first roll-over, which a receiver that has seen nothing cannot guess.
-	return sender{next: 1 + rand.Uint64N(1<<12), ceiling: math.MaxUint64}
+	return sender{next: 1 + rand.Uint64N(1<<12), ceiling: math.MaxUint64, saveAt: math.MaxUint64}
 }
 
 func (s *sender) newest() uint64 { return s.next - 1 }
@@ -127,6 +128,10 @@ func (e *end) seal(p packet.Packet, payloadType, padding uint8) []byte {
 	if !ok {
 		e.session.drop(dropLate)
 		return nil
+	}
+	if index >= s.saveAt {
+		s.saveAt = math.MaxUint64
+		e.notify(SnapshotDue, "")
 	}
 	data := append(e.session.out.Space(), rtpVersion, payloadType)
 	if p.Marker {

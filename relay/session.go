@@ -245,12 +245,13 @@ func (s *Session) Close() { s.doEvenIfBroken(s.close) }
 
 func (s *Session) close() {
 	s.state = closed
-	defer s.release() // also if an end of a broken session fails again
+	// Each step is deferred, so that the others still run if one of a broken session panics again.
+	defer s.release()
 	for _, e := range s.ends {
-		e.close()
+		defer e.close()
 	}
 	if s.camera != nil {
-		s.camera.videoIn.close()
+		defer s.camera.videoIn.close()
 	}
 	s.out.Flush()
 }

@@ -22,14 +22,15 @@ import (
 
 // simulation is a whole session on a simulated clock, between a door phone and a viewer behind a simulated link.
 type simulation struct {
-	t       *testing.T
-	session *Session
-	plan    Plan
-	start   time.Time
-	door    door
-	link    weakLink
-	viewer  viewer
-	dice    *rand.Rand
+	t             *testing.T
+	session       *Session
+	plan          Plan
+	start         time.Time
+	viewerAddress netip.AddrPort
+	door          door
+	link          weakLink
+	viewer        viewer
+	dice          *rand.Rand
 
 	mu        sync.Mutex // for what the session's timers reach
 	receivers map[uint16]udpio.Receiver
@@ -71,7 +72,7 @@ func (s *simulation) now() time.Duration { return time.Since(s.start) }
 // simulate sets the call up, and lets the test change it before it runs.
 func simulate(t *testing.T, test func(*testing.T, *simulation)) {
 	synctest.Test(t, func(t *testing.T) {
-		s := &simulation{t: t, start: time.Now(), receivers: map[uint16]udpio.Receiver{}, dice: rand.New(rand.NewPCG(1, 2))}
+		s := &simulation{t: t, start: time.Now(), viewerAddress: viewerAddress, receivers: map[uint16]udpio.Receiver{}, dice: rand.New(rand.NewPCG(1, 2))}
 		s.door = door{kbits: 2000, keyBytes: 65_000, group: 50}
 		s.link = weakLink{delay: 30 * time.Millisecond, queue: 300 * time.Millisecond}
 		s.viewer = viewer{transportCC: true, nacks: true, recorder: twcc.NewRecorder(1), packets: map[uint16]*rtp.Packet{}, missing: map[uint16]time.Duration{}}
@@ -102,7 +103,7 @@ func (s *simulation) note(e Event) {
 func (s *simulation) deliver(side Side, data []byte) {
 	batch := udpio.Borrow()
 	defer udpio.Return(batch)
-	from := [2]netip.AddrPort{viewerAddress, doorAddress}[side]
+	from := [2]netip.AddrPort{s.viewerAddress, doorAddress}[side]
 	s.receivers[s.plan.Links[side].Port].Receive([]udpio.Datagram{{Data: data, From: from}}, batch)
 }
 

@@ -93,6 +93,7 @@ func TestSessionKeepsBelowWhatASuccessorWouldUse(t *testing.T) {
 		send()
 	}
 	r.awaitDrops(dropLate, 3)
+	r.event(SnapshotDue)
 	take(r.phone, 2)
 	expect(t, "the last index", binary.BigEndian.Uint16(r.phone.Wire.Drain()[1][2:]), uint16(stored.state.Ends[SIP].Next+claimedIndexes-1))
 

@@ -73,6 +73,9 @@ func (s *Session) tick() {
 	for _, e := range s.ends {
 		e.tick()
 	}
+	if s.camera != nil {
+		s.camera.videoIn.cache.Expire(s.now)
+	}
 }
 
 func (p *path) tick() {
@@ -81,4 +84,5 @@ func (p *path) tick() {
 		p.keepConsent()
 	}
 	p.renewIfSilent()
+	p.expireEarly()
 }

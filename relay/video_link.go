@@ -123,6 +123,7 @@ func (l *videoLink) write(p packet.Packet, padding byte) int {
 	data := e.seal(p, e.wire.payloadType, padding)
 	if data == nil {
 		if len(p.Payload) > 0 && !p.Late() { // A claim has held it back, which leaves no gap for the party to notice.
+			l.out.recovery.queued = false
 			l.out.source().keyframes.wantSoon()
 		}
 		return 0

@@ -3,6 +3,7 @@ package relay
 import (
 	"time"
 
+	"jinglesip/relay/internal/adapt"
 	"jinglesip/relay/internal/packet"
 	"jinglesip/relay/internal/repack"
 )
@@ -79,16 +80,20 @@ func (v *videoOut) stop() {
 	v.link.stop()
 }
 
-// moved is for a party that has a new address or new keys. What went to the old ones may have reached nobody.
-func (v *videoOut) moved() {
+// reconnected is for a party that has new keys or has moved to a new address. What went to the old ones may have reached
+// nobody.
+func (v *videoOut) reconnected(moved bool) {
 	e := v.end
-	if e.link.rtp.ice == nil { // It may be another device.
+	sameDevice := e.link.rtp.ice != nil
+	switch {
+	case moved && sameDevice:
+		v.link.budget.Moved(e.session.now)
+	case moved:
 		v.link.forget()
-		v.recovery.needSoon()
-		return
+		v.adaptation.policy = adapt.Policy{}
 	}
-	v.link.budget.Moved(e.session.now)
-	if !v.link.keepsHistory { // Else the party will ask for what it lacks.
+	asksForWhatItLacks := sameDevice && v.link.keepsHistory
+	if !asksForWhatItLacks {
 		v.recovery.needSoon()
 	}
 }

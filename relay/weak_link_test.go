@@ -2,6 +2,7 @@ package relay
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -214,6 +215,19 @@ func TestLostStartIsResentUnasked(t *testing.T) {
 		s.link.down = false
 		expectAtMost(t, "the time to the first picture", s.run(time.Second).longestStop, 250*ms)
 		expect(t, "the replays", testutil.ToFloat64(s.session.relay.metrics.recoveries.WithLabelValues("xmpp", "replay")), 0)
+	})
+}
+
+func TestAnotherDeviceDoesNotInheritANarrowLink(t *testing.T) {
+	simulate(t, func(t *testing.T, s *simulation) {
+		viewers["a phone with reports"](&s.viewer)
+		s.link.kbits = 600
+		s.run(5 * time.Second)
+		s.expectSteps(1)
+		s.link.kbits, s.viewerAddress = 0, netip.AddrPortFrom(viewerAddress.Addr(), 5002)
+		s.plan.Links[XMPP].Remote.Port = s.viewerAddress.Port()
+		expectAtMost(t, "the longest stop", s.run(3*time.Second).longestStop, time.Second)
+		s.expectSteps(2)
 	})
 }
 
