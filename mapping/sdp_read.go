@@ -170,8 +170,8 @@ func (m *Media) mendLonePayloadType(attributes []sdp.Attribute) {
 	}
 	var mapped []string
 	for _, a := range attributes {
-		if a = normalised(a); a.Key == "rtpmap" {
-			format, _, _ := strings.Cut(a.Value, " ")
+		if rtpmap := normalised(a); rtpmap.Key == "rtpmap" {
+			format, _, _ := strings.Cut(rtpmap.Value, " ")
 			mapped = append(mapped, format)
 		}
 	}

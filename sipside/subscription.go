@@ -167,11 +167,10 @@ func (s *Server) handleRefresh(r *incoming) {
 		r.reply(sip.StatusCallTransactionDoesNotExists)
 		return
 	}
-	s.spoilCredentials(r)
-	if !r.remember() {
+	d := &sub.stored.Dialog
+	if !s.checkWatcher(r, d) || !r.remember() {
 		return
 	}
-	d := &sub.stored.Dialog
 	if r.Seq <= d.RemoteSeq {
 		r.refuse(sip.StatusInternalServerError, "the CSeq is out of order")
 		return
@@ -179,6 +178,29 @@ func (s *Server) handleRefresh(r *incoming) {
 	d.RemoteSeq = r.Seq
 	s.retarget(d, r.Message, r.replyFlow())
 	sub.grant(r)
+}
+
+// checkWatcher reports whether a refresh comes from the watcher, and answers it if not. Anyone who has seen a NOTIFY
+// knows the tags, so a phone at a new address must log in.
+func (s *Server) checkWatcher(r *incoming, d *dialog) bool {
+	source := r.from.Remote.Addr()
+	if s.isPeerOf(d, source) {
+		s.spoilCredentials(r)
+		return true
+	}
+	if d.Peer.Phone != "" {
+		user, ok := s.authenticate(r)
+		if !ok {
+			return false
+		}
+		if user == d.Peer.Phone {
+			d.Source = source
+			return true
+		}
+	}
+	s.metrics.refuse(refusedStranger)
+	r.reply(sip.StatusCallTransactionDoesNotExists)
+	return false
 }
 
 func (sub *subscription) isRefreshedBy(r *incoming) bool {

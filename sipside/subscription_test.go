@@ -121,6 +121,33 @@ func TestPhoneSubscribesRefreshesAndUnsubscribes(t *testing.T) {
 	})
 }
 
+func TestRefreshFromAnotherAddressNeedsALogin(t *testing.T) {
+	withPresentity(t, func(t *testing.T, s *rig, p *presentity) {
+		// move gives a dialog to a peer at another address.
+		move := func(d *peer.Dialog, address string) *peer.Dialog {
+			to := s.phoneAt(address)
+			to.Inbox.Put(expectNotify(t, d, "active", "open"))
+			moved := to.Called(t, "NOTIFY")
+			moved.Local, moved.Seq = d.Local, d.Seq
+			return moved
+		}
+		ofTrunk := move(s.subscribe(), "10.0.0.66:5060")
+		expectStatus(t, ofTrunk.Ask("SUBSCRIBE", "", presenceHeader), 481)
+
+		d := s.phoneAt("10.0.0.7:5060").Dial(t, aliceURI)
+		expectStatus(t, d.Final(d.SendLoggedIn("SUBSCRIBE", "", presenceHeader)), 200)
+		ofPhone := move(d, "10.0.0.67:5060")
+		expectStatus(t, ofPhone.Ask("SUBSCRIBE", "", presenceHeader), 401)
+		p.change(Presence{})
+		expectNotify(t, d, "active", "closed")
+		expectNone(t, ofTrunk.Inbox, "NOTIFY")
+		expectNone(t, ofPhone.Inbox, "NOTIFY")
+
+		expectStatus(t, ofPhone.Final(ofPhone.SendLoggedIn("SUBSCRIBE", "", presenceHeader)), 200)
+		expectNotify(t, ofPhone, "active", "closed")
+	})
+}
+
 func TestNotifiesAreSpacedAndCarryTheLatestState(t *testing.T) {
 	withPresentity(t, func(t *testing.T, s *rig, p *presentity) {
 		d := s.subscribe()
