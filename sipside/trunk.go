@@ -24,7 +24,7 @@ import (
 type TrunkStatus struct {
 	Name       string
 	Registered bool
-	// Fault is why the last probe or registration failed, or "".
+	// Fault is why the last probe, registration or look-up failed, or "".
 	Fault string
 }
 
@@ -39,7 +39,11 @@ type trunk struct {
 	probeTimer   mailbox.Timer
 	probe        *exchange // the periodic one that is under way, or nil
 	probeFault   string
-	loggedFault  string
+	// lookupFault and lookupTimer are for a trunk that does not register, whose name nothing else would check.
+	lookupFault string
+	lookupTimer mailbox.Timer
+	loggedFault string
+	stopped     bool
 
 	seenAt []netip.Addr // where its name has led
 	// udpOnlyUntil follows a large INVITE for which it took no connection.
@@ -145,7 +149,7 @@ func (t *trunk) start() {
 	if t.Register {
 		t.registration.register()
 	} else {
-		t.resolve(func([]transport.Flow, error) {}) // for seenAt
+		t.checkName()
 	}
 	if t.Probe > 0 {
 		t.probeTimer.Set(t.server.loop, t.Probe, t.probeNow)
@@ -153,7 +157,25 @@ func (t *trunk) start() {
 	t.reportHealth()
 }
 
+// checkName looks the trunk up until that works. It also fills seenAt.
+func (t *trunk) checkName() {
+	const retryInterval = 10 * time.Second
+	t.resolve(func(_ []transport.Flow, err error) {
+		if t.stopped {
+			return
+		}
+		t.lookupFault = ""
+		if err != nil {
+			t.lookupFault = err.Error()
+			t.lookupTimer.Set(t.server.loop, retryInterval, t.checkName)
+		}
+		t.reportHealth()
+	})
+}
+
 func (t *trunk) stop() {
+	t.stopped = true
+	t.lookupTimer.Stop()
 	t.registration.stop()
 	t.probeTimer.Stop()
 	if t.probe != nil {
@@ -161,7 +183,7 @@ func (t *trunk) stop() {
 	}
 }
 
-func (t *trunk) fault() string { return cmp.Or(t.registration.fault, t.probeFault) }
+func (t *trunk) fault() string { return cmp.Or(t.registration.fault, t.probeFault, t.lookupFault) }
 
 // reportHealth brings the metric and the log up to date.
 func (t *trunk) reportHealth() {

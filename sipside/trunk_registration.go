@@ -172,20 +172,25 @@ func (r *registration) succeed(o outcome) {
 	r.schedule(lifetime * 4 / 5)
 }
 
-// grantedSeconds is how long a registrar keeps a contact. A registrar that sees a NAT may list it under another address.
+// grantedSeconds is how long a registrar keeps a contact. A registrar that sees a NAT may list it under another address,
+// among those of the account's other devices. Only the shortest time is safe then.
 func grantedSeconds(response *syntax.Message, contact string, asked int) int {
-	seconds, _ := response.Number("Expires")
+	shortest := asked
+	if seconds, _ := response.Number("Expires"); seconds > 0 {
+		shortest = min(shortest, seconds)
+	}
 	own := syntax.URIOf(contact).HostPort()
 	for _, listed := range response.Addresses("Contact") {
-		expires, _ := syntax.Number(listed.Params["expires"])
-		if expires > 0 && (seconds == 0 || listed.URI.HostPort() == own) {
-			seconds = expires
+		seconds, _ := syntax.Number(listed.Params["expires"])
+		switch {
+		case seconds == 0:
+		case listed.URI.HostPort() == own:
+			return min(asked, seconds)
+		default:
+			shortest = min(shortest, seconds)
 		}
 	}
-	if seconds == 0 {
-		return asked
-	}
-	return min(seconds, asked)
+	return shortest
 }
 
 // fail leaves a registration in force after a refusal, since the registrar sends calls until it expires.

@@ -37,11 +37,12 @@ func TestHowLongARegistrarKeepsOurContact(t *testing.T) {
 		"Server: x":     300,
 		"Expires: 120":  120,
 		"Expires: 9000": 300,
-		"Expires: 120|Contact: <" + ours + ">;expires=60":                       60,
-		"Contact: <" + other + ">;expires=5, <" + ours + ">;expires=60":         60,
-		"Contact: <" + ours + ">;expires=60|Contact: <" + other + ">;expires=5": 60,
-		"Contact: <" + other + ">;expires=45":                                   45, // ours, as seen behind a NAT
-		"m: <" + ours + `> ; x="a;expires=1" ; Expires = 70`:                    70,
+		"Expires: 120|Contact: <" + ours + ">;expires=60":                            60,
+		"Contact: <" + other + ">;expires=5, <" + ours + ">;expires=60":              60,
+		"Contact: <" + ours + ">;expires=60|Contact: <" + other + ">;expires=5":      60,
+		"Contact: <" + other + ">;expires=45":                                        45, // ours, as seen behind a NAT
+		"Contact: <" + other + ">;expires=3600, <sip:office@203.0.113.9>;expires=60": 60,
+		"m: <" + ours + `> ; x="a;expires=1" ; Expires = 70`:                         70,
 	} {
 		text := "SIP/2.0 200 OK|Via: SIP/2.0/UDP a|CSeq: 1 REGISTER|" + headers + "||"
 		response := peer.Must(syntax.Parse([]byte(strings.ReplaceAll(text, "|", "\r\n"))))(t)
@@ -335,5 +336,16 @@ func TestRedirectsComeInTheOrderOfPreference(t *testing.T) {
 			got = append(got, target.String())
 		}
 		expectEqual(t, "the redirects", strings.Join(got, " "), "high@pbx mid@far.test low")
+	})
+}
+
+func TestTrunkWhoseNameIsUnknownIsDownWithoutAProbe(t *testing.T) {
+	simulate(t, func(t *testing.T, s *rig) {
+		s.setTrunk(Trunk{Name: "pbx", URI: "sip:provider.test"})
+		s.expectTrunkUp(false)
+		expectText(t, s.Trunks()[0].Fault, "provider.test cannot be looked up")
+		s.network.setName("provider.test", trunkIP)
+		time.Sleep(10 * time.Second)
+		s.expectTrunkUp(true)
 	})
 }

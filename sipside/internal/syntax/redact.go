@@ -3,6 +3,7 @@ package syntax
 import (
 	"bytes"
 	"fmt"
+	"iter"
 	"strings"
 
 	"github.com/emiago/sipgo/sip"
@@ -27,11 +28,16 @@ func Redact(text string) (redacted, summary string) {
 	}
 	redactBody(m, body)
 	// Keys are looked for everywhere, since a faulty message may have its body among its headers.
-	for line := range bytes.Lines(data) {
+	for line := range looseLines(data) {
 		redactKeys(line)
 		redactPasswords(line)
 	}
 	return string(data), summarise(m)
+}
+
+// looseLines cuts wherever the reader of SDP takes a line to end. The lines share the text's memory.
+func looseLines(text []byte) iter.Seq[[]byte] {
+	return bytes.FieldsFuncSeq(text, func(r rune) bool { return r == '\r' || r == '\n' || r == 0 })
 }
 
 // foldedHeaders cuts a head into its headers, each with the lines that continue it. They share its memory.
@@ -94,7 +100,7 @@ func redactBody(m *Message, body []byte) {
 	case m.Method == sip.NOTIFY && mediaType == "message/sipfrag":
 		harmless = func(line []byte) bool { return hasPrefixFold(line, version) }
 	}
-	for line := range bytes.Lines(body) {
+	for line := range looseLines(body) {
 		if !harmless(line) {
 			overwrite(line)
 		}
@@ -162,7 +168,8 @@ func redactPasswords(line []byte) {
 		if !isURIScheme(scheme) { // it is the name of a header that has no space after its colon
 			scheme, userInfo, _ = bytes.Cut(userInfo, []byte(":"))
 		}
-		if _, password, _ := bytes.Cut(userInfo, []byte(":")); isURIScheme(scheme) {
+		if isURIScheme(scheme) {
+			_, password, _ := bytes.Cut(userInfo, []byte(":"))
 			overwrite(password)
 		}
 		line = after

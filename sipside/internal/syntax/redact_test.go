@@ -17,6 +17,7 @@ func TestSecretsAreOverwrittenAndTheRestIsKept(t *testing.T) {
 		"a folded digest":  {request("BYE", "proxy-AUTHORIZATION :|\tDigest realm=\"r\",| Response = \"hush\"|Next: kept||"), "\r\n Response"},
 		"a faulty digest":  {request("BYE", `Authorization: Digest username="door" response="hush", realm="r, nonce="hush", hush||`), "Digest username="},
 		"a bare password":  {request("BYE", "m:sip:door:hush@b|Contact: <sip:door@b:5060>||"), "<sip:door@b:5060>"},
+		"odd line ends":    {request("INVITE", "c: application/sdp||v=0\ra=crypto:1 AES inline:hush\ra=x\x00a=ice-pwd:hush\rhush"), "\ra=crypto:1 AES"},
 		"another scheme":   {request("INVITE", "Authorization: Basic hush||"), "Authorization: XXXXX"},
 		"a password":       {request("INVITE", "Contact: <sip:door:hush@[::1]:5060>|Call-Info: <http://u:hush@cam/p.jpg>||"), "sip:door:XXXX@[::1]:5060"},
 		"SDES":             {request("ACK", sdp+"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:hush;INLINE: hush|"), "AES_CM_128_HMAC_SHA1_80 inline:XXXX"},
