@@ -19,13 +19,17 @@ import (
 // soaker places one call after another, as one user.
 type soaker struct {
 	*rig
-	user   *User
-	name   string
+	user *User
+	name string
+	// bell is the user's own door phone, which has a camera, a snapshot and a command word.
+	bell   *Phone
 	random *rand.Rand
 }
 
-// fates are the ways in which a call can go.
-var fates = []func(s *soaker, c *call){
+// fates are the ways in which a call can go. Each leaves one record.
+var fates = append(plainFates, featureFates...)
+
+var plainFates = []func(s *soaker, c *call){
 	func(s *soaker, c *call) { s.connect(c); c.hangUp() },
 	func(s *soaker, c *call) { s.connect(c); c.bye() },
 	func(s *soaker, c *call) { // both hang up at once
@@ -105,13 +109,13 @@ func (s *soaker) connect(c *call) {
 	c.expectMedia(audio, video)
 }
 
-// soak places calls, eight at a time, and returns once the gateway is at rest.
-func (r *rig) soak(calls int, seed uint64) {
+// soak places calls, one at a time for each bell, and returns once the gateway is at rest.
+func (r *rig) soak(calls int, seed uint64, bells []*Phone) {
 	var left atomic.Int64
 	var soaking sync.WaitGroup
 	left.Store(int64(calls))
-	for i := range uint64(8) {
-		s := &soaker{rig: r, name: fmt.Sprint("user", seed, "x", i), random: rand.New(rand.NewPCG(seed, i))}
+	for i, bell := range bells {
+		s := &soaker{rig: r, bell: bell, name: fmt.Sprint("user", seed, "x", i), random: rand.New(rand.NewPCG(seed, uint64(i)))}
 		s.user = r.xmpp.User(r.t, s.name+"@"+UserDomain+"/one", todaysFeatures...)
 		soaking.Go(func() {
 			for left.Add(-1) >= 0 && !r.t.Failed() {
@@ -136,10 +140,11 @@ func (r *rig) soak(calls int, seed uint64) {
 type levels struct{ goroutines, descriptors, ports, rows, heapMB, residentMB float64 }
 
 func TestSoakOfCalls(t *testing.T) {
-	const warmUp, calls = 500, 10_000
+	// The warm-up fills the traces, which then stay at their limit.
+	const warmUp, calls = 2500, 10_000
 	alone(t, func(t *testing.T) {
 		postgres := StartPostgres(t, "127.0.0.1")
-		r := newRig(t, append(measuredSettings, storeURL(postgres, "127.0.0.1"), `log.level = "warn"`)...)
+		r, bells := newSoakRig(t, storeURL(postgres, "127.0.0.1"), `log.level = "warn"`)
 		measure := func() levels {
 			return levels{
 				AtRest(15, r.Goroutines), AtRest(15, func() float64 { return r.Metric("process_open_fds") }),
@@ -147,9 +152,9 @@ func TestSoakOfCalls(t *testing.T) {
 				float64(postgres.Count(`SELECT count(*) FROM live_calls`)), r.Metric("go_memstats_next_gc_bytes") / 2e6, residentMB(t, r.Process.Process.Pid),
 			}
 		}
-		r.soak(warmUp, 1)
+		r.soak(warmUp, 1, bells)
 		before := measure()
-		r.soak(calls, 2)
+		r.soak(calls, 2, bells)
 		peak := residentMB(t, r.Process.Process.Pid)
 		UntilWithin(t, 5*time.Minute, "the runtime to give memory back", func() bool { return measure().residentMB < 1.5*before.residentMB })
 		after := measure()
@@ -158,6 +163,7 @@ func TestSoakOfCalls(t *testing.T) {
 		if after.goroutines > before.goroutines || after.descriptors > before.descriptors || after.ports+after.rows > 0 || after.heapMB > before.heapMB+2 {
 			t.Error("the gateway is not back at its starting level")
 		}
+		expectFeaturesUsed(t, r.Gateway)
 		expectEqual(t, "the number of records", postgres.Count(`SELECT count(*) FROM call_records`), warmUp+calls)
 		expectClean(t, r.Gateway)
 	})

@@ -1,0 +1,153 @@
+//go:build soak
+
+package e2e
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pion/rtp"
+
+	. "jinglesip/internal/testpeer"
+	"jinglesip/mapping"
+)
+
+// newSoakRig has a trunk that plays early media, a webhook, and eight bells.
+func newSoakRig(t *testing.T, settings ...string) (*rig, []*Phone) {
+	const bells = 8
+	camera := StartCamera(t, NewFilm(t, BaselineH264, 2), false)
+	device := StartSite(t, DigestLogin, Serve(RedJPEG(t)))
+	hook := StartSite(t, NoLogin, nil)
+	var phones []string
+	for i := range bells {
+		phones = append(phones, fmt.Sprintf(`{user = "bell%d", password = %q, camera = %q, snapshot = %q, commands = {open = %[4]q, light = "77#"}}`,
+			i, Password, camera.URL, device.URL))
+	}
+	r := newRig(t, slices.Concat(measuredSettings, settings, []string{
+		"sip.phones = [" + strings.Join(phones, ", ") + "]", oneTrunk(", early_media = true"), fmt.Sprintf("events.webhook = %q", hook.URL),
+		"sip.max_requests_per_second = 1000",
+	})...)
+	var list []*Phone
+	for i := range bells {
+		bell := NewPhone(t, phoneIP+":0", gatewaySIP)
+		bell.User = fmt.Sprint("bell", i)
+		bell.Password = Password
+		list = append(list, bell)
+	}
+	return r, list
+}
+
+var featureFates = []func(s *soaker, c *call){
+	func(s *soaker, c *call) { // it is transferred
+		next := s.transferred(c)
+		next.pickUp()
+		c.notified()
+		c.dialog.Accept("BYE", "")
+		next.expectMedia(audio, video)
+		next.hangUp()
+		next.phone.close()
+	},
+	func(s *soaker, c *call) { // its transfer finds the target busy
+		next := s.transferred(c)
+		next.dialog.Reply(next.dialog.Invite, "486 Busy Here", "")
+		c.notified()
+		c.bye()
+		next.phone.close()
+	},
+	func(s *soaker, c *call) { // the user hangs up while the target of its transfer rings
+		next := s.transferred(c)
+		next.dialog.Reply(next.dialog.Invite, "180 Ringing", "")
+		c.jingle.Terminate(mapping.Success)
+		next.dialog.Accept("CANCEL", "")
+		next.dialog.Reply(next.dialog.Invite, "487 Request Terminated", "")
+		s.acceptUpToBye(c)
+		next.phone.close()
+	},
+	func(s *soaker, c *call) { // it is taken over with Replaces
+		s.connect(c)
+		tag := func(header string) string { return tagParameter.FindStringSubmatch(header)[1] }
+		replaces := fmt.Sprintf("Replaces: %s;to-tag=%s;from-tag=%s", c.dialog.CallID, tag(c.dialog.Remote), tag(c.dialog.Local))
+		next := &call{t: s.t, jingle: c.jingle, client: c.client, dialog: s.trunk.Dial(s.t, aliceURI), phone: plainPhone(s.t)}
+		next.answered(next.dialog.Send("INVITE", next.phone.offer().SDP(), replaces))
+		c.dialog.Accept("BYE", "")
+		next.expectMedia(audio)
+		next.bye()
+		next.phone.close()
+	},
+	func(s *soaker, c *call) { // an announcement says that the number is wrong
+		s.dial(c)
+		c.dialog.Reply(c.dialog.Invite, "183 Session Progress", c.phone.answer(c.dialog.Invite.SDP(s.t)).SDP())
+		c.phone.connect(false)
+		announcement := c.phone.media[audio]
+		announcement.Send(announcement.Packet(PCMU.ID, 0, false, make([]byte, 160)))
+		c.accepted()
+		announcement.Reaches(c.client.media[audio], PCMU)
+		c.dialog.Reply(c.dialog.Invite, "404 Not Found", "")
+		c.jingle.Expect(mapping.SessionTerminate)
+	},
+	func(s *soaker, c *call) { // the phone writes first
+		s.trunk.Dial(s.t, "sip:"+s.name+"@"+gatewayIP).Ask("MESSAGE", "I am at the door", "Content-Type: text/plain")
+		s.connect(c)
+		c.bye()
+	},
+	func(s *soaker, c *call) { // the user writes first
+		number := fmt.Sprint(s.name, "x", s.random.Uint32())
+		writeChat(s.user, number+"@"+Domain, number, "May I call?")
+		Until(s.t, "the text, or its refusal for the rate", func() bool {
+			message, came := s.trunk.Inbox.Poll(0, Starts("MESSAGE sip:"+number+"@"))
+			if came {
+				s.trunk.Dial(s.t, aliceURI).Reply(message, "200 OK", "", "Call-ID: "+message.Header("Call-ID"))
+			}
+			return came || s.user.Inbox.Has(func(m Stanza) bool { return m.Attr("id") == number })
+		})
+		s.connect(c)
+		c.hangUp()
+	},
+	func(s *soaker, c *call) { // a bell rings, shows its camera, and is opened
+		client := c.client.with(codecs{PCMU}, codecs{H264})
+		*c = *receive(s.t, s.user, "sip:"+s.name+"@"+gatewayIP, s.bell, client, c.phone.with(codecs{PCMU}, nil))
+		client.media[video].RTP.Take(s.t, "the camera's picture", func(p *rtp.Packet) bool { return p.PayloadType == client.codec(video).ID })
+		writeChat(s.user, s.bell.User+"@"+Domain, fmt.Sprint(s.random.Uint64()), "open")
+		c.bye()
+	},
+}
+
+var tagParameter = regexp.MustCompile(`;tag=([^;]+)`)
+
+// transferred connects a call, has the trunk transfer it, and returns the call with its target, which has the INVITE.
+func (s *soaker) transferred(c *call) *call {
+	s.connect(c)
+	number := fmt.Sprint(s.name, "x", s.random.Uint32())
+	expectStatus(s.t, c.dialog.Ask("REFER", "", "Refer-To: <sip:"+number+"@"+trunkIP+":5070>"), 202)
+	return &call{t: s.t, jingle: c.jingle, client: c.client, dialog: s.trunk.Called(s.t, "INVITE sip:"+number+"@"), phone: plainPhone(s.t)}
+}
+
+// acceptUpToBye answers the NOTIFYs of a transfer, and the BYE that follows them.
+func (s *soaker) acceptUpToBye(c *call) {
+	for {
+		if request := c.dialog.Accept("(NOTIFY|BYE)", ""); strings.HasPrefix(string(request), "BYE") {
+			return
+		}
+	}
+}
+
+// expectFeaturesUsed shows that the mix has reached the features, and was not only turned away by their limits.
+func expectFeaturesUsed(t *testing.T, g *Gateway) {
+	t.Helper()
+	for _, metric := range [][]string{
+		{"transfers_total", `kind="refer"`, `result="done"`}, {"transfers_total", `kind="replaces"`, `result="done"`},
+		{"early_media_calls_total"}, {"trace_bytes"},
+		{"messages_total", `direction="sip_to_xmpp"`, `outcome="delivered"`}, {"messages_total", `direction="xmpp_to_sip"`, `outcome="delivered"`},
+		{"camera_connections_total", `event="connected"`}, {"commands_total", `result="done"`}, {"snapshots_total"},
+		{"webhook_events_total", `result="delivered"`},
+	} {
+		value := g.Metric("jinglesip_"+metric[0], metric[1:]...)
+		t.Logf("%s: %v", metric, value)
+		if value == 0 {
+			t.Errorf("%s is zero", metric)
+		}
+	}
+}
