@@ -121,6 +121,8 @@ func (c *call) onMedia(e relay.Event) {
 	case relay.Failed:
 		c.note("media", "%s leg: %s", side, e.Text)
 		c.linkFailed(e)
+	case relay.SnapshotDue:
+		c.saveSoon()
 	case relay.MediaStarted:
 		c.mediaStarted(e)
 	case relay.FirstKeyframe:

@@ -11,6 +11,7 @@ import (
 	"jinglesip/component"
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
+	"jinglesip/relay"
 	"jinglesip/sipside"
 )
 
@@ -128,5 +129,16 @@ func TestDefaultCalleeIsRungWhenTheServerKnowsNoSuchUser(t *testing.T) {
 		}
 		s.fromClient(bounce)
 		s.expectEnded(outcomeUnreachable, "")
+	})
+}
+
+func TestCallIsSavedAtOnceWhenTheRelayAsks(t *testing.T) {
+	play(t, twoTrunks, func(s scene) {
+		s.talking()
+		s.stored()
+		s.fromRelay(relay.Event{Type: relay.SnapshotDue})
+		if len(s.commits) != 1 {
+			t.Errorf("the store has been given %d states", len(s.commits))
+		}
 	})
 }

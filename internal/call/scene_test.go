@@ -44,6 +44,8 @@ func play(t *testing.T, config string, script func(s scene)) {
 }
 
 func (s scene) pass(d time.Duration) {
+	// A sleep alone does not order what the test has touched before what a timer will do.
+	s.settle(s.all())
 	time.Sleep(d)
 	synctest.Wait()
 }
