@@ -23,8 +23,9 @@ func Notify(state string) error {
 	return err
 }
 
-// IsRunning reports whether the machine was booted with systemd, as sd_booted(3) does.
-func IsRunning() bool {
-	_, err := os.Stat("/run/systemd/system")
-	return err == nil
+// canRunCommands reports whether the machine was booted with systemd, and has the bus that systemd-run needs.
+func canRunCommands() bool {
+	_, noSystemd := os.Stat("/run/systemd/system")
+	_, noBus := os.Stat("/run/dbus/system_bus_socket")
+	return noSystemd == nil && noBus == nil
 }

@@ -127,7 +127,7 @@ var lifeCycle = []string{"Exec", "Type", "Restart", "Kill", "Runtime", "Timeout"
 // Command runs the service's program with other arguments, as the service's user and with one more variable. That needs
 // root. Where systemd is running, the command is also within the service's sandbox.
 func (u Unit) Command(variable string, args ...string) (*exec.Cmd, error) {
-	if IsRunning() {
+	if canRunCommands() {
 		return exec.Command("systemd-run", u.runArguments(variable, args)...), nil
 	}
 	command := exec.Command(u.Program(), args...)
