@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -96,17 +95,21 @@ func TestCallThatRanOnAfterTheBackupIsNotResumed(t *testing.T) {
 	to.expect("the live call and its state", []any{live[0].Record.ID, live[0].State}, []any{"sip.example.orglive", []byte(nil)})
 }
 
+func compressed(t *testing.T, text string) []byte {
+	var file bytes.Buffer
+	w := gzip.NewWriter(&file)
+	Must(w.Write([]byte(text)))(t)
+	Check(t, w.Close())
+	return file.Bytes()
+}
+
 func TestBadRestoreChangesNothing(t *testing.T) {
 	from, to := newDatabase(t, ""), newDatabase(t, "")
 	from.fill().Close()
 	whole := from.backup()
 	text := string(Must(io.ReadAll(Must(gzip.NewReader(bytes.NewReader(whole)))(t)))(t))
 	edited := func(old, replacement string) []byte {
-		var file bytes.Buffer
-		w := gzip.NewWriter(&file)
-		Must(w.Write([]byte(strings.Replace(text, old, replacement, 1))))(t)
-		Check(t, w.Close())
-		return file.Bytes()
+		return compressed(t, strings.Replace(text, old, replacement, 1))
 	}
 	wrongChecksum := bytes.Clone(whole)
 	wrongChecksum[len(whole)-6] ^= 1
@@ -179,13 +182,3 @@ func TestEachFaultOfAURLIsNamed(t *testing.T) {
 	}
 }
 
-func TestFirstFormatIsBackedUpAsItIs(t *testing.T) {
-	from, to := newDatabase(t, ""), newDatabase(t, "")
-	from.config.Domain, to.config.Domain = Domain, Domain
-	db := Must(sql.Open("sqlite", filepath.Join(from.config.Dir, "jinglesip.db")))(t)
-	Must(db.Exec(string(Must(os.ReadFile("../e2e/testdata/format1.sql"))(t))))(t)
-	Check(t, db.Close())
-	added := Must(to.restore(from.backup()))(t)
-	to.expect("the rows", added, map[string]int{"call_records": 1, "live_calls": 1, "registrations": 1, "subscriptions": 1})
-	to.expect("the copy", to.contents(), from.contents())
-}

@@ -85,8 +85,11 @@ func (f sqliteFile) explain(err error) error {
 
 func (f sqliteFile) checkRights(context.Context, *sql.DB) error {
 	if err := checkFolder(f.dir); err != nil {
-		return fmt.Errorf("%s cannot be written (%w): run this with sudo, or set data_dir to a folder that the gateway's user can write to",
-			f.dir, errors.Unwrap(err))
+		advice := "set data_dir to a folder that the gateway's user can write to"
+		if errors.Is(err, fs.ErrPermission) {
+			advice = "run this with sudo, or " + advice
+		}
+		return fmt.Errorf("%s cannot be written (%w): %s", f.dir, errors.Unwrap(err), advice)
 	}
 	entries, _ := os.ReadDir(f.dir) // a folder that is missing has none
 	for _, entry := range entries {

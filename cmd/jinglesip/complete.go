@@ -32,7 +32,7 @@ func completions(node *kong.Node, words []string) (next []string) {
 		flags = append(flags, node.DefaultCmd.Flags...)
 	}
 	if flag := flagBefore(flags, words); flag != nil {
-		return strings.FieldsFunc(flag.Enum, func(r rune) bool { return r == ',' })
+		return strings.FieldsFunc(flag.Enum, func(r rune) bool { return r == ',' || r == ' ' })
 	}
 	for _, child := range node.Children {
 		if !child.Hidden {

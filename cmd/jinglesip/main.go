@@ -60,7 +60,7 @@ func parserOptions() []kong.Option {
 	return []kong.Option{
 		kong.Name("jinglesip"),
 		kong.Description("Video calls between XMPP and SIP."),
-		kong.Vars{"config": config.DefaultPath, "states": strings.Join(report.States, ",")},
+		kong.Vars{"config": config.DefaultPath, "states": strings.Join(report.States, ", ")},
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 	}
 }
