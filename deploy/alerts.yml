@@ -89,6 +89,24 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The video buffers are more than 70% full"}
 
+      - alert: JinglesipSnapshotsFailing
+        expr: sum by (job) (increase(jinglesip_snapshots_total{result=~"no_picture|no_upload"}[30m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Rings have come without their snapshot"}
+
+      - alert: JinglesipCameraFailing
+        expr: sum by (job) (increase(jinglesip_camera_connections_total{event="failed"}[30m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "A camera cannot be played"}
+
+      - alert: JinglesipWebhookFailing
+        expr: sum by (job) (increase(jinglesip_webhook_events_total{result=~"failed|dropped"}[30m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Events do not reach the webhook"}
+
       - alert: JinglesipPortsLow
         expr: jinglesip_media_ports_free / jinglesip_media_ports < 0.1
         for: 2m

@@ -282,3 +282,48 @@ tests:
       - {series: 'jinglesip_media_buffer_limit_bytes{job="jinglesip",instance="a"}', values: "100x40"}
     alert_rule_test:
       - {alertname: JinglesipBuffersFilling, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_snapshots_total{job="jinglesip",instance="a",result="no_upload"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipSnapshotsFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "Rings have come without their snapshot"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_snapshots_total{job="jinglesip",instance="a",result="no_upload"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipSnapshotsFailing, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_camera_connections_total{job="jinglesip",instance="a",event="failed"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipCameraFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "A camera cannot be played"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_camera_connections_total{job="jinglesip",instance="a",event="failed"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipCameraFailing, eval_time: 30m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_webhook_events_total{job="jinglesip",instance="a",result="dropped"}', values: "0x20 1x20"}
+    alert_rule_test:
+      - alertname: JinglesipWebhookFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jinglesip}
+            exp_annotations: {summary: "Events do not reach the webhook"}
+  - interval: 1m
+    input_series:
+      - {series: 'jinglesip_webhook_events_total{job="jinglesip",instance="a",result="dropped"}', values: "1x40"}
+    alert_rule_test:
+      - {alertname: JinglesipWebhookFailing, eval_time: 30m, exp_alerts: []}

@@ -181,4 +181,3 @@ func TestEachFaultOfAURLIsNamed(t *testing.T) {
 		}
 	}
 }
-

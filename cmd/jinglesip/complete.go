@@ -14,10 +14,8 @@ type completeCommand struct {
 }
 
 func (c completeCommand) Run(parsed *kong.Context) error {
-	for _, word := range completions(parsed.Model.Node, c.Words) {
-		fmt.Println(word)
-	}
-	return nil
+	_, err := fmt.Println(strings.Join(completions(parsed.Model.Node, c.Words), "\n"))
+	return err
 }
 
 // completions lists what may follow the words that stand before the cursor. It lists nothing where a file name may.

@@ -178,6 +178,10 @@ func BenchmarkLoadOfManyPhones(b *testing.B) {
 	for i := range 8000 {
 		fmt.Fprintf(&text, "[[sip.phones]]\nuser = \"p%d\"\npassword = \"p\"\nusers = [\"al@example.org\"]\n", i)
 	}
+	text.WriteString("[extensions]\n")
+	for i := range 8000 {
+		fmt.Fprintf(&text, "%d = \"u%[1]d@example.org\"\n", i)
+	}
 	path := peer.WriteFile(b, b.TempDir(), "jinglesip.toml", minimal+text.String())
 	for b.Loop() {
 		peer.Must(Load(path, nil))(b)

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"maps"
+	"net/http"
 	"net/url"
 	"regexp"
 	"slices"
@@ -41,9 +42,9 @@ func parseCommand(text string) (Command, error) {
 	}
 	command := Command{Method: strings.ToUpper(parts[1]), URL: parts[2], Body: parts[3]}
 	if command.Method == "" {
-		command.Method = "GET"
+		command.Method = http.MethodGet
 	}
-	if command.Method == "GET" && command.Body != "" {
+	if command.Method == http.MethodGet && command.Body != "" {
 		return Command{}, errors.New("has text after its URL: write a space in a URL as %20, or put POST or PUT before a URL with a body")
 	}
 	return command, nil

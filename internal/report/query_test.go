@@ -49,7 +49,10 @@ func TestFiltersHoldForLiveCalls(t *testing.T) {
 	} {
 		q, _ := parse(text + "&limit=0")
 		got := 0
-		for r := range q.List(t.Context(), live, nil) {
+		for r, err := range q.List(t.Context(), live, nil) {
+			if err != nil {
+				t.Fatal(err)
+			}
 			got += 1 + len(r.Timeline)
 		}
 		if got != want {
