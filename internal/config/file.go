@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -17,9 +18,11 @@ import (
 // was spelled.
 type fileReader struct {
 	*loader
-	lineStarts []int          // the offset of each line
-	table      []string       // the path of the last table header
-	lengths    map[string]int // how many tables each list has so far
+	text       string
+	seen       map[string]string // the line of each key and header so far
+	lineStarts []int             // the offset of each line
+	table      []string          // the path of the last table header
+	lengths    map[string]int    // how many tables each list has so far
 }
 
 func (l *loader) readFile(data []byte) error {
@@ -27,11 +30,8 @@ func (l *loader) readFile(data []byte) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", l.file, err)
 	}
-	if err := l.checkSyntax(text); err != nil {
-		return err
-	}
 
-	r := fileReader{loader: l, lengths: map[string]int{}}
+	r := fileReader{loader: l, text: text, lengths: map[string]int{}, seen: map[string]string{}}
 	offset := 0
 	for line := range strings.Lines(text) {
 		r.lineStarts = append(r.lineStarts, offset)
@@ -45,23 +45,24 @@ func (l *loader) readFile(data []byte) error {
 			return err
 		}
 	}
+	if parser.Error() != nil {
+		return r.syntaxError(parser.Error())
+	}
 	return nil
 }
 
 func (l *loader) line(number int) string { return fmt.Sprintf("%s line %d", l.file, number) }
 
-// checkSyntax uses the decoder, which finds more than the parser does, such as a key that is set twice.
-func (l *loader) checkSyntax(text string) error {
-	err := toml.Unmarshal([]byte(text), new(map[string]any))
-	if err == nil {
-		return nil
-	}
-	place := l.file
+// syntaxError has the decoder find a fault again, since it knows the line. The decoder does not read every file, because
+// its time grows with the square of the number of extensions.
+func (r *fileReader) syntaxError(fault error) error {
+	err := cmp.Or(toml.Unmarshal([]byte(r.text), new(map[string]any)), fault)
+	place := r.file
 	var syntax *toml.DecodeError
 	if errors.As(err, &syntax) {
 		number, _ := syntax.Position()
-		place = l.line(number)
-		if line := strings.Split(text, "\n")[number-1]; strings.Contains(line, "\u00a0") {
+		place = r.line(number)
+		if line := strings.Split(r.text, "\n")[number-1]; strings.Contains(line, "\u00a0") {
 			return fmt.Errorf("%s: there is a no-break space, as from a web page: type an ordinary space in its place", place)
 		}
 	}
@@ -81,7 +82,32 @@ func (r *fileReader) readExpression(node *unstable.Node) error {
 		r.lengths[list]++
 	}
 	r.table = r.withinLastTable(path)
+	if err := r.claim(r.table, place); err != nil {
+		return err
+	}
 	return r.openTable(r.table, place)
+}
+
+// claim refuses a key or a table that the file has had before.
+func (r *fileReader) claim(path []string, place string) error {
+	name := strings.Join(path, "\x00") // a quoted key may have dots
+	if first, taken := r.seen[name]; taken {
+		return fmt.Errorf("%s: %.80q is already set at %s: keep one of the two", place, display(path), strings.TrimPrefix(first, r.file+" "))
+	}
+	r.seen[name] = place
+	return nil
+}
+
+// readScalar returns a value as it is spelled. The parser lets a malformed number or date through, so those are decoded.
+func (r *fileReader) readScalar(node *unstable.Node) (string, error) {
+	text := string(node.Data)
+	if node.Kind == unstable.String {
+		return text, nil
+	}
+	if err := toml.Unmarshal([]byte("value = "+text), new(map[string]any)); err != nil {
+		return "", r.syntaxError(err)
+	}
+	return text, nil
 }
 
 // withinLastTable takes a header such as [sip.phones.commands] to mean a part of the last phone above it, as TOML does.
@@ -109,6 +135,9 @@ func (r *fileReader) readKey(table []string, node *unstable.Node) (path []string
 
 func (r *fileReader) readKeyValue(table []string, node *unstable.Node) error {
 	path, place := r.readKey(table, node)
+	if err := r.claim(path, place); err != nil {
+		return err
+	}
 	return r.readValue(path, node.Value(), place)
 }
 
@@ -124,7 +153,11 @@ func (r *fileReader) readValue(path []string, node *unstable.Node, place string)
 	case unstable.Array:
 		return r.readArray(path, node, place)
 	default:
-		return r.set(path, []string{string(node.Data)}, place)
+		value, err := r.readScalar(node)
+		if err != nil {
+			return err
+		}
+		return r.set(path, []string{value}, place)
 	}
 }
 
@@ -135,7 +168,11 @@ func (r *fileReader) readArray(path []string, node *unstable.Node, place string)
 	for children := node.Children(); children.Next(); {
 		child := children.Node()
 		if child.Kind != unstable.InlineTable && child.Kind != unstable.Array {
-			values = append(values, string(child.Data))
+			value, err := r.readScalar(child)
+			if err != nil {
+				return err
+			}
+			values = append(values, value)
 			continue
 		}
 		if err := r.readValue(append(slices.Clone(path), strconv.Itoa(tables)), child, place); err != nil {

@@ -78,8 +78,8 @@ func StartProsody(t T, options ProsodyOptions) *Server {
 		component_interfaces = { %[2]s }
 		c2s_ports = { %s }
 		component_ports = { %s }
-		http_interfaces = { "127.0.0.1" }
-		http_ports = { %s }
+		http_interfaces = { %[2]s }
+		http_ports = { %[5]s }
 		https_ports = { }
 		consider_websocket_secure = true
 		c2s_require_encryption = false
