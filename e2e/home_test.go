@@ -192,6 +192,8 @@ func TestProviderIsToldEachPublicAddress(t *testing.T) {
 		user := xmpp.User(t, alice+"/one", todaysFeatures...)
 
 		registration := provider.Called(t, "REGISTER")
+		_, status := g.Get("/api/status")
+		expectText(t, status, "has not answered the registration")
 		expectTold := func(register Message, public string) {
 			t.Helper()
 			expectText(t, register.Header("Contact"), public+":")

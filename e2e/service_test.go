@@ -87,9 +87,15 @@ func TestRestartOnABadFileFailsAndKeepsTheCall(t *testing.T) {
 		c := r.fromSIP(webClient(t), plainPhone(t))
 		awaitSaved(t, r.Gateway, 1)
 		sound := string(Must(os.ReadFile(r.Config))(t))
+
+		// A reload counts afterwards, but for what it could not apply.
+		takenPort := `sip.listen = ["udp://` + trunkIP + `:5070"]`
+		r.Configure(strings.Replace(onePhone, "door", "gate", 1), takenPort)
+		r.Signal(syscall.SIGHUP)
+		r.AwaitOutput("the settings are reloaded")
 		for bad, advice := range map[string]string{
 			unknownKey: "because it cannot use the file",
-			`sip.listen = ["udp://` + trunkIP + `:5070"]`: "needs a restart for sip.listen",
+			takenPort:  "needs a restart for sip.listen",
 		} {
 			r.Configure(bad)
 			r.Stop(syscall.SIGUSR2)
@@ -100,7 +106,7 @@ func TestRestartOnABadFileFailsAndKeepsTheCall(t *testing.T) {
 			r.AwaitOutput("goes on with the settings that it had before")
 			c.expectMedia(audio)
 			_, state := r.Get("/")
-			expectText(t, state, advice)
+			expectText(t, state, advice, ">gate<")
 			Check(t, os.WriteFile(r.Config, []byte(sound), 0o600))
 		}
 		c.hangUp()

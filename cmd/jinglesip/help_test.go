@@ -6,17 +6,23 @@ import (
 	"testing"
 
 	"github.com/alecthomas/kong"
-
-	peer "jinglesip/internal/testpeer"
 )
 
 func model(t *testing.T) *kong.Node {
-	return peer.Must(kong.New(new(cli), parserOptions()...))(t).Model.Node
+	parser, err := kong.New(new(cli), parserOptions()...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return parser.Model.Node
 }
 
 func TestEveryCommandAndFlagIsDescribed(t *testing.T) {
 	for _, path := range []string{"../../deploy/jinglesip.1", "../../docs/commands.md"} {
-		text := strings.ReplaceAll(string(peer.Must(os.ReadFile(path))(t)), `\-`, "-")
+		page, err := os.ReadFile(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		text := strings.ReplaceAll(string(page), `\-`, "-")
 		for _, command := range model(t).Leaves(true) {
 			wanted := []string{strings.TrimSuffix(command.Path(), " list")}
 			for _, flag := range command.Flags {

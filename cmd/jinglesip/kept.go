@@ -15,7 +15,7 @@ import (
 // which makes "systemctl restart" fail, and leaves a note. systemd then starts the gateway again. That start finds the
 // note, and goes on with the copy and with the calls.
 //
-// Both files are in the unit's runtime folder, which "systemctl stop" removes. Without such a folder, nothing is kept.
+// These files are in the unit's runtime folder, which "systemctl stop" removes. Without such a folder, nothing is kept.
 type kept struct{ dir string }
 
 func keptSettings() kept {
@@ -27,7 +27,12 @@ func keptSettings() kept {
 	return kept{dirs[0]}
 }
 
-func (k kept) copyPath() string { return filepath.Join(k.dir, "working.toml") }
+// There are two copies, because a reload applies only some settings, and so does not show that the others work.
+const (
+	startedFile = "started.toml" // at the last start that has worked
+	appliedFile = "applied.toml" // at that start, or at the last reload since
+)
+
 func (k kept) notePath() string { return filepath.Join(k.dir, "failed-start") }
 
 // choose returns the settings for a start. If those are the kept ones, it also says what was wrong with the file.
@@ -49,26 +54,40 @@ func (k kept) choose(c *cli) (settings *config.Config, fileFault string, err err
 	return nil, "", err
 }
 
+// load returns the settings that were last in use.
 func (k kept) load(c *cli) (*config.Config, error) {
+	applied, err := k.read(appliedFile, c)
+	if err != nil {
+		return nil, err
+	}
+	started, err := k.read(startedFile, c)
+	if err != nil { // it may name TLS files that a reload has replaced
+		return applied, nil
+	}
+	return started.Reloaded(applied)
+}
+
+func (k kept) read(name string, c *cli) (*config.Config, error) {
 	if k.dir == "" {
 		return nil, errors.New("no settings are kept")
 	}
-	data, err := os.ReadFile(k.copyPath())
+	data, err := os.ReadFile(filepath.Join(k.dir, name))
 	if err != nil {
 		return nil, err
 	}
 	return config.Parse(c.Config, data, os.Environ())
 }
 
-func (k kept) keep(settings *config.Config) error {
+func (k kept) keep(name string, settings *config.Config) error {
 	if k.dir == "" {
 		return nil
 	}
-	unfinished := k.copyPath() + ".new"
+	path := filepath.Join(k.dir, name)
+	unfinished := path + ".new"
 	if err := os.WriteFile(unfinished, settings.File, 0o600); err != nil {
 		return err
 	}
-	return os.Rename(unfinished, k.copyPath())
+	return os.Rename(unfinished, path)
 }
 
 func (k kept) noteFailure(cause error) {

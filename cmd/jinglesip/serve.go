@@ -38,6 +38,11 @@ func (serveCommand) Run(c *cli) error {
 	cores := runtime.GOMAXPROCS(0)
 	runtime.GOMAXPROCS(2 * cores)
 
+	keep := func(name string, settings *config.Config) {
+		if err := kept.keep(name, settings); err != nil {
+			log.Warn("the settings cannot be kept for a restart that fails", "cause", err)
+		}
+	}
 	var started atomic.Bool
 	err = gateway.Run(gateway.Options{
 		Settings: settings,
@@ -49,11 +54,12 @@ func (serveCommand) Run(c *cli) error {
 				log.Error("systemd cannot be told that the gateway has started", "cause", err)
 			}
 		},
-		Proven: func(settings *config.Config) {
-			if err := kept.keep(settings); err != nil {
-				log.Warn("the settings cannot be kept for a restart that fails", "cause", err)
+		Proven: func() {
+			if fileFault == "" {
+				keep(startedFile, settings)
 			}
 		},
+		Applied: func(inUse *config.Config) { keep(appliedFile, inUse) },
 		Workers: cores,
 		Version: fullVersion(),
 		Logger:  log.Logger,

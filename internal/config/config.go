@@ -28,7 +28,7 @@ type Config struct {
 	Trace      Trace               `key:"trace"`
 	Extensions map[string][]string `key:"extensions"`
 
-	// File is the content of the file that the settings were read from.
+	// File is the content of the file that the settings were last read from.
 	File []byte
 }
 

@@ -77,7 +77,7 @@ func (e Example) Upload() string {
 	return fmt.Sprintf(`Prosody:   Component "upload.%[1]s" "http_file_share"
                http_file_share_access = { %[1]q, %[2]q }
 ejabberd:  under acl:            jinglesip: {server: %[2]q}
-           under access_rules:   upload: {allow: [local, jinglesip]}
+           under access_rules:   upload: [{allow: local}, {allow: jinglesip}]
            under modules:        mod_http_upload: {access: upload}
 `, e.UserDomain, e.Domain)
 }

@@ -12,6 +12,7 @@ import (
 // Reloaded returns the running settings, with those of a fresh file that can change while calls are up. It refuses a
 // fresh setting that depends on another which would change only at the next start.
 func (c Config) Reloaded(fresh *Config) (*Config, error) {
+	c.File = fresh.File
 	c.Calls = fresh.Calls
 	c.Extensions = fresh.Extensions
 	c.Media.Timeout = fresh.Media.Timeout

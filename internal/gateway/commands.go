@@ -78,11 +78,15 @@ func (g *gateway) takeFreshSettings() (needRestart []string, err error) {
 	}
 	g.settings.Store(next)
 	g.readAt.Store(new(time.Now()))
-	needRestart = config.Differences(next, fresh)
-	if len(needRestart) == 0 {
-		g.Proven(fresh)
-	}
-	return needRestart, nil
+	g.Applied(next)
+	return config.Differences(next, fresh), nil
+}
+
+func (g *gateway) reportProven() {
+	g.reloading.Lock()
+	defer g.reloading.Unlock()
+	g.Proven()
+	g.Applied(g.settings.Load())
 }
 
 // CompareSettings is part of admin.Backend.

@@ -32,9 +32,10 @@ type Options struct {
 	Commands <-chan Command
 	// Started is called once, when the gateway is active or has begun to wait for something that may take long.
 	Started func()
-	// Proven is called with settings on which the gateway has become active or stands by, or that a reload has applied
-	// in full.
-	Proven func(*config.Config)
+	// Proven is called once, when the gateway has become active or stands by, and so Settings are known to work.
+	Proven func()
+	// Applied is called with the settings in use: after Proven, and after each reload.
+	Applied func(*config.Config)
 	// Workers is how many goroutines carry media.
 	Workers int
 	Version string
@@ -85,7 +86,7 @@ func newGateway(options Options) *gateway {
 	g := &gateway{Options: options, registry: prometheus.NewRegistry()}
 	g.Logger.Info("jinglesip is starting", "version", g.Version, "domain", g.Settings.XMPP.Domain)
 	g.Started = sync.OnceFunc(options.Started)
-	g.provenOnce = sync.OnceFunc(func() { options.Proven(options.Settings) })
+	g.provenOnce = sync.OnceFunc(g.reportProven)
 	g.settings.Store(options.Settings)
 	g.readAt.Store(new(time.Now()))
 	g.standBy("it is starting")

@@ -40,7 +40,13 @@ func (g *gateway) Health() admin.Health {
 		g.checkAddress(),
 		optional(check("conversion", g.noConversion, "with "+g.ffmpeg)),
 	}
-	health.Checks = append(health.Checks, convert(t.sip.Trunks(), checkTrunk)...)
+	registers := map[string]bool{}
+	for _, trunk := range g.settings.Load().SIP.Trunks {
+		registers[trunk.Name] = trunk.Register
+	}
+	for _, trunk := range t.sip.Trunks() {
+		health.Checks = append(health.Checks, checkTrunk(trunk, registers[trunk.Name]))
+	}
 	return health
 }
 
@@ -82,13 +88,15 @@ func (g *gateway) checkAddress() admin.Check {
 	return check("public address", fault, fmt.Sprintf("%s, from %s", public, view.Source()))
 }
 
-func checkTrunk(trunk sipside.TrunkStatus) admin.Check {
+func checkTrunk(trunk sipside.TrunkStatus, mustRegister bool) admin.Check {
 	name := "trunk " + trunk.Name
 	switch {
 	case trunk.Fault != "":
 		return admin.Check{Name: name, Detail: trunk.Fault}
 	case trunk.Registered:
 		return check(name, nil, "registered")
+	case mustRegister:
+		return admin.Check{Name: name, Detail: "it has not answered the registration yet"}
 	default:
 		return check(name, nil, "no fault seen")
 	}

@@ -50,15 +50,21 @@ type finder struct {
 	machine machine
 }
 
-// find takes the result of the last look-up that succeeded.
+// find takes the result of the last look-up that succeeded. With an error, it returns either no address or a stand-in.
 func (f finder) find(ctx context.Context, last publicAddress) (publicAddress, error) {
-	if f.config.STUN != "" {
-		ip, err := f.askSTUN(ctx, last.ip)
-		hasStandIn := f.config.Address.IsValid() || f.config.Name != ""
-		if err == nil || last.origin == fromSTUN || !hasStandIn {
-			return publicAddress{ip, fromSTUN}, err
-		}
+	if f.config.STUN == "" {
+		return f.findWithoutSTUN(ctx, last)
 	}
+	ip, err := f.askSTUN(ctx, last.ip)
+	hasStandIn := f.config.Address.IsValid() || f.config.Name != ""
+	if err == nil || last.origin == fromSTUN || !hasStandIn {
+		return publicAddress{ip, fromSTUN}, err
+	}
+	standIn, _ := f.findWithoutSTUN(ctx, last) // the server's fault is the one to mend
+	return standIn, err
+}
+
+func (f finder) findWithoutSTUN(ctx context.Context, last publicAddress) (publicAddress, error) {
 	switch {
 	case f.config.Address.IsValid():
 		return publicAddress{f.config.Address, fromSetting}, nil

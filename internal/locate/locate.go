@@ -149,7 +149,7 @@ func (l *Locator) Follow(ctx context.Context) {
 func (l *Locator) Refresh(ctx context.Context) *View {
 	last := l.View()
 	public, err := l.finder.find(ctx, last.public)
-	if err != nil {
+	if !public.ip.IsValid() {
 		public = last.public
 	}
 	next := newView(l.config, l.machine, public)

@@ -216,7 +216,7 @@ func TestAddressStandsInOnlyUntilSTUNHasAnswered(t *testing.T) {
 		w := newWorld()
 		w.mapped = netip.Addr{}
 		l := w.locator(Config{Address: ip("192.168.1.10"), STUN: "stun.test:3478"})
-		if view := l.Refresh(t.Context()); !view.StandsIn() || view.Single() {
+		if view := l.Refresh(t.Context()); !view.StandsIn() || view.Fault == nil || view.Single() {
 			t.Errorf("the first view is %+v", view)
 		}
 		go l.Follow(t.Context())

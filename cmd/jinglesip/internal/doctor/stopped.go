@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"jinglesip/component"
+	"jinglesip/internal/config"
 	"jinglesip/sipside"
 	"jinglesip/store"
 )
@@ -145,7 +146,7 @@ func (d doctor) sip(ctx context.Context) {
 	defer server.Close()
 	server.Serve()
 	d.say(OK, "SIP", "%v can be bound", server.Listeners())
-	for _, trunk := range config.Peers.Trunks {
+	for _, trunk := range d.settings.SIP.Trunks {
 		d.trunk(ctx, server, trunk)
 	}
 }
@@ -155,16 +156,18 @@ const (
 	probeTimeout          = 30 * time.Second
 )
 
-func (d doctor) trunk(ctx context.Context, server *sipside.Server, trunk sipside.Trunk) {
+func (d doctor) trunk(ctx context.Context, server *sipside.Server, trunk config.Trunk) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	subject := "trunk " + trunk.Name
 	if err := server.Probe(ctx, trunk.Name); err != nil {
 		d.say(Failure, subject, "%v: %s", err, trunkAdvice)
+	} else if trunk.Register {
+		d.say(Warning, subject, "it answers OPTIONS, but its password is not tried: run doctor again when the gateway has started")
 	} else {
 		d.say(OK, subject, "it answers OPTIONS")
 	}
-	if len(trunk.Trust) == 0 && trunk.Username == "" {
-		d.say(Warning, subject, "its calls will be refused: list its addresses under trust")
+	if len(trunk.Trust) == 0 && !trunk.Register {
+		d.say(Warning, subject, "its calls will be refused: list its addresses under trust, or set register")
 	}
 }
