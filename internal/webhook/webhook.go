@@ -99,9 +99,21 @@ func (s *Sender) Post(e Event) {
 		s.queue = s.queue[1:]
 	}
 	s.queue = append(s.queue, e)
+	if e.Name == CallEnded {
+		s.release(e.Call)
+	}
 	if s.idle == nil {
 		s.idle = make(chan struct{})
 		go s.emptyQueue()
+	}
+}
+
+// release keeps the queue from holding an ended call in memory, with its video. Its timeline takes no more lines anyway.
+func (s *Sender) release(callID string) {
+	for i := range s.queue {
+		if s.queue[i].Call == callID {
+			s.queue[i].Note = nil
+		}
 	}
 }
 

@@ -125,6 +125,21 @@ func TestDeadReceiverCostsBoundedMemoryAndTime(t *testing.T) {
 	})
 }
 
+func TestQueueLetsGoOfAnEndedCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newReceiver(t, func(Event) error { return fetch.ErrUnreachable })
+		var notes Inbox[string]
+		r.Post(Event{Name: PhoneOnline})
+		r.Post(Event{Name: CallRinging, Call: "over", Note: notes.Put})
+		r.Post(Event{Name: CallAnswered, Call: "live", Note: notes.Put})
+		r.Post(Event{Name: CallEnded, Call: "over", Note: notes.Put})
+		r.Close(t.Context())
+		if got := notes.Drain(); len(got) != 1 || !strings.Contains(got[0], CallAnswered) {
+			t.Errorf("the timelines got %q", got)
+		}
+	})
+}
+
 func TestCloseGivesUpInTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newReceiver(t, func(Event) error { return fetch.ErrUnreachable })

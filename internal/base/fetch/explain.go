@@ -17,11 +17,16 @@ var (
 	ErrTimeout     = errors.New("it did not answer in time")
 )
 
+var errChallenge = errors.New("it asks for a kind of login that the gateway lacks: set it to plain digest, or to basic")
+
 // Explain puts a fault of a connection in words that are safe to show. A library's own words may quote the URL, or an
 // answer that echoes it.
 func Explain(err error) error {
 	if status, ok := errors.AsType[StatusError](err); ok {
 		return status
+	}
+	if errors.Is(err, errChallenge) {
+		return errChallenge
 	}
 	if _, ok := errors.AsType[*net.DNSError](err); ok {
 		return fmt.Errorf("%w: its name cannot be looked up", ErrUnreachable)

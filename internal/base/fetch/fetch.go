@@ -10,6 +10,8 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"regexp"
+	"slices"
 
 	"github.com/icholy/digest"
 )
@@ -103,10 +105,12 @@ func (r Request) answer(ctx context.Context, target *url.URL, login *url.Userinf
 		return nil, err
 	}
 	challenge, err := digest.FindChallenge(challenges)
-	if err != nil {
-		if r.BasicAtOnce {
-			return nil, StatusError{Status: http.StatusUnauthorized}
-		}
+	switch {
+	case err != nil && !takesBasic(challenges):
+		return nil, errChallenge
+	case err != nil && r.BasicAtOnce:
+		return nil, StatusError{Status: http.StatusUnauthorized}
+	case err != nil:
 		setBasic(request, login)
 		return transport.RoundTrip(request)
 	}
@@ -125,6 +129,14 @@ func (r Request) answer(ctx context.Context, target *url.URL, login *url.Userinf
 	request.Header.Set("Authorization", credentials.String())
 	return transport.RoundTrip(request)
 }
+
+// takesBasic reports whether a 401 names the basic scheme, or none.
+func takesBasic(header http.Header) bool {
+	challenges := header.Values("WWW-Authenticate")
+	return len(challenges) == 0 || slices.ContainsFunc(challenges, basicChallenge.MatchString)
+}
+
+var basicChallenge = regexp.MustCompile(`(?i)(^|,)\s*basic(\s|$)`)
 
 func setBasic(request *http.Request, login *url.Userinfo) {
 	password, _ := login.Password()

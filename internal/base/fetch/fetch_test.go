@@ -30,6 +30,21 @@ func TestLoginAnswersTheChallengeAndTheRequestActsOnce(t *testing.T) {
 	}
 }
 
+func TestPasswordGoesInTheClearOnlyWhereThatIsAskedFor(t *testing.T) {
+	const unsupported = `Digest realm="basic door", nonce="1", algorithm=MD5-sess`
+	for challenge, wantBasic := range map[string]bool{unsupported: false, "Negotiate": false, unsupported + `, basic realm="door"`: true} {
+		site := StartSite(t, NoLogin, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("WWW-Authenticate", challenge)
+			w.WriteHeader(http.StatusUnauthorized)
+		})
+		err := fetch.Send(t.Context(), fetch.Request{Method: http.MethodGet, URL: site.URL})
+		sentBasic := site.Requests.Has(func(r SiteRequest) bool { return strings.HasPrefix(r.Header.Get("Authorization"), "Basic") })
+		if sentBasic != wantBasic || strings.Contains(fmt.Sprint(err), "kind of login") == wantBasic {
+			t.Errorf("%s: basic was sent: %v, and the result is: %v", challenge, sentBasic, err)
+		}
+	}
+}
+
 func TestRedirectIsNotFollowed(t *testing.T) {
 	elsewhere := StartSite(t, NoLogin, nil)
 	site := StartSite(t, NoLogin, http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect).ServeHTTP)
