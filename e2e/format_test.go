@@ -11,8 +11,8 @@ import (
 	. "jinglesip/internal/testpeer"
 )
 
-// expectFirstFormatOpens starts a gateway on a database that holds the fixture, and finds all that is in it.
-func expectFirstFormatOpens(t *testing.T, fixture string, settings ...string) {
+// expectFixtureOpens starts a gateway on a database that holds the fixture, and finds all that is in it.
+func expectFixtureOpens(t *testing.T, fixture string, settings ...string) {
 	r := newPeers(t)
 	r.alice = r.xmpp.User(t, alice+"/one")
 	phone := NewPhone(t, phoneIP+":5070", gatewaySIP)
@@ -33,22 +33,26 @@ func expectFirstFormatOpens(t *testing.T, fixture string, settings ...string) {
 	expectClean(t, r.Gateway)
 }
 
-func TestFirstStoredFormatOpens(t *testing.T) {
-	fixture := string(Must(os.ReadFile("testdata/format1.sql"))(t))
+func TestFirstStoredFormatOpens(t *testing.T) { testStoredFormat(t, "testdata/format1.sql") }
+
+func TestSecondStoredFormatOpens(t *testing.T) { testStoredFormat(t, "testdata/format2.sql") }
+
+func testStoredFormat(t *testing.T, file string) {
+	fixture := string(Must(os.ReadFile(file))(t))
 	t.Run("SQLite", func(t *testing.T) {
 		scenario(t, func(t *testing.T) {
 			dir := t.TempDir()
 			db := Must(sql.Open("sqlite", filepath.Join(dir, "jinglesip.db")))(t)
 			Must(db.Exec(fixture))(t)
 			Check(t, db.Close())
-			expectFirstFormatOpens(t, fixture, `data_dir = "`+dir+`"`)
+			expectFixtureOpens(t, fixture, `data_dir = "`+dir+`"`)
 		})
 	})
 	t.Run("Postgres", func(t *testing.T) {
 		scenario(t, func(t *testing.T) {
 			postgres := StartPostgres(t, "127.0.0.1")
 			Must(postgres.DB.Exec(strings.NewReplacer(",X'", `,'\x`, "INTEGER PRIMARY KEY AUTOINCREMENT", "SERIAL PRIMARY KEY").Replace(fixture)))(t)
-			expectFirstFormatOpens(t, fixture, storeURL(postgres, "127.0.0.1"))
+			expectFixtureOpens(t, fixture, storeURL(postgres, "127.0.0.1"))
 		})
 	})
 }
