@@ -39,7 +39,7 @@ func TestBenchLinks(t *testing.T) {
 	alone(t, func(t *testing.T) {
 		clip, film := NewDoorClip(t, "1280x720", 2000, 60), filepath.Join(t.TempDir(), "camera.y4m")
 		Run(t, "ffmpeg", "-v", "error", "-f", "lavfi", "-i", clip.Scene, "-frames:v", "60", "-pix_fmt", "yuv420p", film)
-		m := newMobile(t, ClientOptions{}, append(measuredSettings, conversions)...)
+		m := newMobile(t, append(measuredSettings, conversions)...)
 		rates := []int{1800, 1000, 500}
 		for _, kbits := range rates {
 			m.narrow(kbits)

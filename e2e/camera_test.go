@@ -85,7 +85,7 @@ func TestCameraIsConvertedWhereItMustBe(t *testing.T) {
 func TestCameraIsSeenOnANarrowLink(t *testing.T) {
 	alone(t, func(t *testing.T) {
 		camera := StartCamera(t, NewFilm(t, BaselineH264, 2), false)
-		m := newMobile(t, ClientOptions{}, conversions, oneTrunk(fmt.Sprintf(", camera = %q", camera.URL)))
+		m := newMobile(t, conversions, oneTrunk(fmt.Sprintf(", camera = %q", camera.URL)))
 		m.narrow(500)
 		m.browser.Do("call", number)
 		bell := &call{t: t, dialog: m.trunk.Called(t, "INVITE"), phone: plainPhone(t).with(codecs{PCMU}, nil)}

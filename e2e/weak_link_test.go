@@ -17,7 +17,7 @@ type mobile struct {
 }
 
 // newMobile gives the host one network, and a second that it does not prefer.
-func newMobile(t *testing.T, client ClientOptions, settings ...string) *mobile {
+func newMobile(t *testing.T, settings ...string) *mobile {
 	m := &mobile{host: newHost(t, "wifi"), trunk: NewPhone(t, trunkIP+":5070", gatewaySIP)}
 	shell(t, `ip addr add 10.98.0.1/24 dev wifi
 		ip link add cell type veth peer name rmnet0 netns wifi; ip addr add 10.97.0.1/24 dev cell; ip link set cell up`)
@@ -25,7 +25,7 @@ func newMobile(t *testing.T, client ClientOptions, settings ...string) *mobile {
 	server := StartProsody(t, ProsodyOptions{})
 	m.stage = &stage{t: t, server: server, browser: StartBrowser(t, "ip", "netns", "exec", m.host.name), Gateway: startGateway(t, server.Component, settings...)}
 	m.host.tunnel(Must(url.Parse(server.WebSocket))(t).Host)
-	m.browser.Login(server, alice+"/web", client)
+	m.browser.Login(server, alice+"/web", ClientOptions{})
 	return m
 }
 
@@ -68,7 +68,7 @@ func (m *mobile) awaitMoving(what string, wanted func(width int) bool) BrowserSt
 func TestDoorIsSeenOnANarrowLink(t *testing.T) {
 	alone(t, func(t *testing.T) {
 		clip := NewDoorClip(t, "960x540", 2000, 90)
-		m := newMobile(t, ClientOptions{}, conversions)
+		m := newMobile(t, conversions)
 		m.narrow(600)
 		hangUp := m.lookOut(clip)
 		m.awaitMoving("a smaller picture", func(width int) bool { return width > 0 && width < 960 })
@@ -91,7 +91,7 @@ func TestDoorIsSeenOnANarrowLink(t *testing.T) {
 func TestCallFollowsABrowserToAnotherNetwork(t *testing.T) {
 	alone(t, func(t *testing.T) {
 		clip := NewClip(t, H264, 300)
-		m := newMobile(t, ClientOptions{})
+		m := newMobile(t)
 		m.host.shell(`ip addr add 10.97.0.2/24 dev rmnet0; ip link set rmnet0 up
 			ip rule add from 10.97.0.2 table 97; ip route add default via 10.97.0.1 table 97`)
 		hangUp := m.lookOut(clip)
