@@ -37,7 +37,11 @@ func TestOnlyACallsOwnPeersCanChangeIt(t *testing.T) {
 		expectEqual(t, "another user's hang-up", condition(other.AskXML("session-terminate", "")), "item-not-found")
 		other.User.Tell(number, "finish", c.jingle.SID, "")
 		other.User.Send("message", number, "type='chat'", "<body>1</body>")
+		text := r.trunk.Called(t, "MESSAGE") // It is his own text to the number, and no key in her call.
+		expectText(t, text.Invite, "<sip:bob@")
+		text.Reply(text.Invite, "405 Method Not Allowed", "")
 		other.User.Expect("message", "error")
+		expectNoText(t, fmt.Sprint(r.Call().Timeline), "a key was pressed")
 		c.expectMedia(audio, video)
 		c.bye()
 

@@ -73,6 +73,22 @@ func TestPhoneAndClientBehindNAT(t *testing.T) {
 	})
 }
 
+// The kernel sends such a PBX's media from the address that it goes to, and not from the loopback address that it names.
+func TestPBXOnLoopbackIsHeard(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		pbx, ends := NewPhone(t, "127.0.0.1:5071", "127.0.0.1:5060"), newParty(t, gatewayIP, MediaOptions{}, codecs{PCMU}, nil)
+		ends.edit = func(s *mapping.Session) {
+			for i := range s.Media {
+				s.Media[i].Transport.IP = netip.MustParseAddr("127.0.0.1")
+			}
+		}
+		c := place(t, r.alice, number, pbx, webClient(t).with(codecs{PCMU}, nil), ends)
+		ends.media[audio].Reaches(c.client.media[audio], PCMU)
+		c.client.media[audio].Reaches(ends.media[audio], PCMU)
+		c.hangUp()
+	}, `sip.listen = ["udp://0.0.0.0:5060"]`, `sip.trunks = [{name = "pbx", uri = "sip:127.0.0.1:5071", trust = ["127.0.0.1"]}]`)
+}
+
 func TestIPv6AndMixedCalls(t *testing.T) {
 	scenario(t, func(t *testing.T) {
 		shell(t, fmt.Sprintf("for ip in %s %s; do ip addr add $ip/64 dev near nodad; done", gatewayIP6, peerIP6))

@@ -167,7 +167,8 @@ func (e *Estimator) judgeQueue(now, queue time.Duration) {
 	growth := queue - before
 	growsAgain := before > long && growth > growing
 	grewFar := queue > t.blamedQueue+veryLong && growth > 0
-	if stale || !(growsAgain || grewFar) {
+	congested := growsAgain || grewFar
+	if stale || !congested {
 		return
 	}
 	t.blamedQueue = queue
