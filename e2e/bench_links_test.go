@@ -114,7 +114,13 @@ func TestBenchDoorConversion(t *testing.T) {
 				defer clip.Play(c.phone.media[video])()
 				r.AwaitEntry("so it is converted")
 				before, start := cpuWithConverters(t, r.Gateway), time.Now()
-				time.Sleep(frames * time.Second / 30)
+				arrived := Clip{Codec: c.client.codec(video)}
+				for time.Since(start) < frames*time.Second/30 {
+					arrived.Record(c.client.media[video])
+				}
+				if len(arrived.Frames) < frames*3/4 {
+					t.Fatalf("only %d of %d pictures have arrived", len(arrived.Frames), frames)
+				}
 				stepped = append(stepped, (cpuWithConverters(t, r.Gateway)-before).Seconds()/time.Since(start).Seconds())
 			})
 		}

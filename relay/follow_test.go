@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"bytes"
 	"net/netip"
 	"slices"
 	"testing"
@@ -158,6 +159,15 @@ func TestCacheEndsWithTheMeaningOfItsPayloadType(t *testing.T) {
 		r.apply()
 		r.session.do(func() { expect(t, "the cache being empty", r.video(SIP).videoIn.cache.Empty(), codec.Is(mapping.H264)) })
 	}
+}
+
+func TestDoorsKeyframeIsKeptForAReceiverThatAgreedToNoFeedback(t *testing.T) {
+	r := newRig(t, newRelay(t, false), setup{clientCodec: H264})
+	_, first := picture(t, r.phone, r.client, H264.ID, 0, sps, pps, unit(5, 100))
+	Until(t, "the keyframe again", func() bool {
+		r.client.SendRTCP(&rtcp.PictureLossIndication{})
+		return r.client.RTP.Has(func(p *rtp.Packet) bool { return bytes.HasSuffix(first, p.Payload) && p.Marker })
+	})
 }
 
 func TestStillIsAskedForWhileNobodyReceives(t *testing.T) {

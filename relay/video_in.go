@@ -5,6 +5,7 @@ import (
 
 	"github.com/pion/rtcp"
 
+	"jinglesip/mapping"
 	"jinglesip/relay/internal/gop"
 	"jinglesip/relay/internal/packet"
 	"jinglesip/relay/internal/reorder"
@@ -152,13 +153,14 @@ func (v *videoIn) tick() {
 	v.keepsCache = v.cacheIsOfUse()
 }
 
-// cacheIsOfUse is true if the receiver can come to need a keyframe, and the sender may not send one when it is asked. A
-// client that has agreed to PLI does, but a phone may promise that and not do it.
+// cacheIsOfUse is true if the sender may not send a keyframe when it is asked. A client that has agreed to PLI does, but
+// a phone may promise that and not do it. Devices that cannot be asked nearly always send H.264, so any other codec is
+// spared the copy until its receiver has shown that it can come to need a keyframe.
 func (v *videoIn) cacheIsOfUse() bool {
 	from, to := v.end, v.end.peer
-	canTell := len(to.spec.Feedback) > 0 || to.spec.MaxBitrate != 0 || from.session.sides[to.side].reports
 	mayIgnore := from.side == SIP || v.keyframes.ignored || !from.agreed(feedbackPLI)
-	return canTell && mayIgnore
+	canTell := len(to.spec.Feedback) > 0 || to.spec.MaxBitrate != 0 || from.session.sides[to.side].reports
+	return mayIgnore && (canTell || from.spec.Codec.Is(mapping.H264))
 }
 
 func (v *videoIn) close() {
