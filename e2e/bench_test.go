@@ -161,6 +161,15 @@ func TestBenchScale(t *testing.T) {
 	})
 }
 
+func TestBenchMemory(t *testing.T) {
+	const calls, twoGroupsOfPictures = 50, 5 * time.Second
+	alone(t, func(t *testing.T) {
+		m := measuredGateway(t, calls, gcm, video)
+		m.carry(t, calls, videoLoad, twoGroupsOfPictures)
+		t.Logf("%d video calls: %.2f MB a call; %.0f MB idle", calls, m.mbPerCall(t), m.idleMB)
+	})
+}
+
 func TestBenchSetUp(t *testing.T) {
 	const rate, calls = 100, 1000
 	alone(t, func(t *testing.T) {
