@@ -41,12 +41,8 @@ const statusUnsupportedScheme = 416
 
 // handleInvite starts a call from a phone or a trunk.
 func (s *Server) handleInvite(r *incoming) {
-	peer, ok := s.sender(r)
+	peer, ok := s.beginTransaction(r)
 	if !ok {
-		return
-	}
-	r.tag = newToken()
-	if !r.remember() {
 		return
 	}
 	invite := s.readInvite(r, peer)

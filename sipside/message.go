@@ -3,7 +3,6 @@ package sipside
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -22,7 +21,6 @@ const respondTimeout = 30 * time.Second
 // Message is a text (RFC 3428). Its parties are as in Invite when it arrives, and as in Call when it is sent.
 type Message struct {
 	Peer        Peer
-	Source      netip.Addr
 	Caller      string
 	DisplayName string
 	Callee      mapping.Address
@@ -42,12 +40,8 @@ type messageKey struct {
 
 // handleMessage takes a MESSAGE outside a call.
 func (s *Server) handleMessage(r *incoming) {
-	peer, ok := s.sender(r)
+	peer, ok := s.beginTransaction(r)
 	if !ok {
-		return
-	}
-	r.tag = newToken()
-	if !r.remember() {
 		return
 	}
 	if status, why := s.checkTarget(r); status != 0 {
@@ -102,7 +96,6 @@ func (s *Server) deliverMessage(r *incoming, parties Invite) {
 func messageOf(r *incoming, parties Invite, text string) Message {
 	m := Message{
 		Peer:        parties.Peer,
-		Source:      parties.Source,
 		Caller:      parties.Caller,
 		DisplayName: parties.DisplayName,
 		Callee:      parties.Callee,

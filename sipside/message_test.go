@@ -34,7 +34,7 @@ func TestMessageArrivesOnceAndFromWhomTheGatewayKnows(t *testing.T) {
 		phone.Write(string(sent))
 		expectStatus(t, d.Final(sent), 200)
 		expectEqual(t, "the message", messages.Take(t, "a message", nil), Message{
-			Peer: Peer{Phone: "door"}, Source: phone.Address.Addr(), Caller: "door", Callee: mapping.Address{User: "alice", Host: "gateway.test"},
+			Peer: Peer{Phone: "door"}, Caller: "door", Callee: mapping.Address{User: "alice", Host: "gateway.test"},
 			Text: "hello", Subject: "Parcel", Language: "de-CH",
 		})
 

@@ -53,18 +53,26 @@ func (l *Leg) dialogOf(r *incoming) *dialog {
 	return &l.dialog
 }
 
-// checkSender reports whether a request with the dialog's tags also comes from its peer, and refuses it if not. A phone
-// that has changed networks may prove itself.
+// checkSender reports whether a request with the call's tags also comes from its peer, and refuses it if not.
 func (l *Leg) checkSender(r *incoming) bool {
 	s := l.server
 	d := l.dialogOf(r)
-	ip := r.from.Remote.Addr()
-	if s.isPeerOf(d, ip) {
+	if !s.isPeerOf(d, r.from.Remote.Addr()) {
+		// An ACK cannot be challenged. Any other request from a new address counts against that address's rate.
+		if r.Method == sip.ACK || !s.admit(r) {
+			return false
+		}
+	}
+	return s.checkPeer(r, d, sip.StatusForbidden)
+}
+
+// checkPeer reports whether a request comes from a dialog's peer. Anyone who has seen a message knows the tags, so a
+// phone at a new address must log in. A stranger is refused with the given status.
+func (s *Server) checkPeer(r *incoming, d *dialog, refusal int) bool {
+	source := r.from.Remote.Addr()
+	if s.isPeerOf(d, source) {
 		s.spoilCredentials(r)
 		return true
-	}
-	if r.Method == sip.ACK || !s.admit(r) {
-		return false
 	}
 	if d.Peer.Phone != "" {
 		user, ok := s.authenticate(r)
@@ -72,12 +80,12 @@ func (l *Leg) checkSender(r *incoming) bool {
 			return false
 		}
 		if user == d.Peer.Phone {
-			d.Source = ip
+			d.Source = source
 			return true
 		}
 	}
 	s.metrics.refuse(refusedStranger)
-	r.reply(sip.StatusForbidden)
+	r.reply(refusal)
 	return false
 }
 

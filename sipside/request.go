@@ -57,6 +57,17 @@ func (s *Server) handleNewRequest(r *incoming) {
 	}
 }
 
+// beginTransaction finds the phone or the trunk that has sent a request outside a dialog, and gives the request its To
+// tag and its transaction. It reports false if it has challenged or refused the request.
+func (s *Server) beginTransaction(r *incoming) (peer Peer, ok bool) {
+	peer, ok = s.sender(r)
+	if !ok {
+		return Peer{}, false
+	}
+	r.tag = newToken()
+	return peer, r.remember()
+}
+
 // handleCancel takes a CANCEL only from where the INVITE came.
 func (s *Server) handleCancel(r *incoming) {
 	invite := s.servers[r.keyAs(sip.INVITE)]

@@ -95,12 +95,8 @@ func (s *Server) handleSubscribe(r *incoming) {
 		s.handleRefresh(r)
 		return
 	}
-	peer, ok := s.sender(r)
-	if !ok {
-		return
-	}
-	r.tag = newToken()
-	if !r.remember() || s.refuseSubscribe(r, peer) {
+	peer, ok := s.beginTransaction(r)
+	if !ok || s.refuseSubscribe(r, peer) {
 		return
 	}
 
@@ -168,7 +164,7 @@ func (s *Server) handleRefresh(r *incoming) {
 		return
 	}
 	d := &sub.stored.Dialog
-	if !s.checkWatcher(r, d) || !r.remember() {
+	if !s.checkPeer(r, d, sip.StatusCallTransactionDoesNotExists) || !r.remember() {
 		return
 	}
 	if r.Seq <= d.RemoteSeq {
@@ -178,29 +174,6 @@ func (s *Server) handleRefresh(r *incoming) {
 	d.RemoteSeq = r.Seq
 	s.retarget(d, r.Message, r.replyFlow())
 	sub.grant(r)
-}
-
-// checkWatcher reports whether a refresh comes from the watcher, and answers it if not. Anyone who has seen a NOTIFY
-// knows the tags, so a phone at a new address must log in.
-func (s *Server) checkWatcher(r *incoming, d *dialog) bool {
-	source := r.from.Remote.Addr()
-	if s.isPeerOf(d, source) {
-		s.spoilCredentials(r)
-		return true
-	}
-	if d.Peer.Phone != "" {
-		user, ok := s.authenticate(r)
-		if !ok {
-			return false
-		}
-		if user == d.Peer.Phone {
-			d.Source = source
-			return true
-		}
-	}
-	s.metrics.refuse(refusedStranger)
-	r.reply(sip.StatusCallTransactionDoesNotExists)
-	return false
 }
 
 func (sub *subscription) isRefreshedBy(r *incoming) bool {
