@@ -1,7 +1,6 @@
 package sipside
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -146,9 +145,7 @@ func (d *dialling) newInvite(b *branch) syntax.Request {
 	if d.call.ReferredBy != "" {
 		invite = invite.With("Referred-By: " + d.call.ReferredBy)
 	}
-	if b.dialog.Interval > 0 { // a 422 has demanded it
-		invite = invite.With(b.dialog.sessionTimerHeaders()...).With(fmt.Sprint("Min-SE: ", b.dialog.Interval))
-	}
+	invite = invite.With(b.dialog.sessionTimerHeaders()...) // there are none unless a 422 has demanded them
 	invite.Seq = d.leg.dialog.nextSeq()
 	invite.Body = s.describe(&b.dialog, d.call.Offer, b.flow())
 	b.dialog.LocalSeq = invite.Seq

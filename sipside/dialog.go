@@ -49,6 +49,8 @@ type dialog struct {
 	Interval  int  `json:"interval,omitempty"`  // of the session timer, in seconds
 	Refresher bool `json:"refresher,omitempty"` // the gateway refreshes the session
 	Update    bool `json:"update,omitempty"`    // the peer takes UPDATE
+	// minInterval is the largest Min-SE that the peer has sent. A successor learns it anew from the next one.
+	minInterval int
 
 	// Up says that a 2xx to the first INVITE has been sent or received.
 	Up bool `json:"up,omitempty"`
@@ -103,8 +105,16 @@ func recordedRoutes(m *syntax.Message) []string {
 
 // askInDialog sends a request to the dialog's peer, and answers its challenges. onFinal is that of a query.
 func (s *Server) askInDialog(d *dialog, request syntax.Request, onFinal func(syntax.Request, outcome)) {
+	s.queryInDialog(d, &query{request: request, onFinal: onFinal})
+}
+
+// queryInDialog gives a query the dialog's next hop, login and CSeq, and sends it.
+func (s *Server) queryInDialog(d *dialog, q *query) {
 	d.whenLocated(func() {
-		s.ask(&query{request: request, flow: d.nextHop(), login: s.loginFor(d.Peer), nextSeq: d.nextSeq, onFinal: onFinal})
+		q.flow = d.nextHop()
+		q.login = s.loginFor(d.Peer)
+		q.nextSeq = d.nextSeq
+		s.ask(q)
 	})
 }
 

@@ -1,7 +1,6 @@
 package sipside
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/emiago/sipgo/sip"
@@ -17,7 +16,7 @@ type fork struct {
 	remote *mapping.Session // its latest description
 	// answeredReliably says that its answer came in a reliable provisional response, and so is final.
 	answeredReliably bool
-	rseq             int // of its last such response
+	pracks           pracks
 	accepted         bool
 }
 
@@ -61,15 +60,9 @@ func (d *dialling) progress(b *branch, o outcome) {
 	}
 	l := d.leg
 	f := d.forkOf(b, o)
-	rseq, _ := o.response.Number("RSeq")
-	reliable := rseq > 0 && o.response.HasToken("Require", "100rel")
-	if reliable {
-		if f.rseq != 0 && rseq != f.rseq+1 { // it is a repeat, or out of order (RFC 3262, section 4)
-			return
-		}
-		f.rseq = rseq
-		prack := f.dialog.request(sip.PRACK).With(fmt.Sprintf("RAck: %d %d INVITE", rseq, b.invite.Seq))
-		l.server.askInDialog(&f.dialog, prack, ignoreOutcome)
+	reliable := isReliable(o.response)
+	if reliable && !f.pracks.acknowledge(l.server, &f.dialog, b.invite, o.response) {
+		return
 	}
 	answer, _ := sdpOf(o.response) // the 200 gets another chance
 	if answer != nil && !f.answeredReliably {

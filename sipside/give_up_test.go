@@ -60,6 +60,8 @@ func TestReinviteThatIsNeverAnsweredEndsTheCall(t *testing.T) {
 		l.Offer(s.session)
 		d.Reply(d.Expect("INVITE"), "100 Trying", "")
 		time.Sleep(transactionTimeout)
+		d.Expect("CANCEL")
+		time.Sleep(transactionTimeout)
 		expectHeader(t, d.Accept("BYE", ""), "Reason", "the SIP peer has gone")
 		s.expectNothingLeft()
 	})

@@ -10,7 +10,6 @@ import (
 
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/mapping"
-	"jinglesip/sipside/internal/syntax"
 )
 
 // negotiationState is where a leg's exchange of descriptions stands (RFC 3264). Only one can be under way. The offer
@@ -86,13 +85,15 @@ func (l *Leg) handleOffer(r *incoming) {
 	if err != nil {
 		return
 	}
-	if l.negotiation.state == ackDue {
+	// An UPDATE without an offer may have crossed the 2xx, so it does not show that the peer has that response.
+	onlyRefreshes := offer == nil && r.Method == sip.UPDATE
+	if l.negotiation.state == ackDue && !onlyRefreshes {
 		l.skipAck()
 	}
 	switch {
 	case !l.isLive():
 		r.reply(sip.StatusCallTransactionDoesNotExists)
-	case offer == nil && r.Method == sip.UPDATE: // it only refreshes the session
+	case onlyRefreshes:
 		l.followPeer(r)
 		r.reply(sip.StatusOK, append(s.capabilities(l.dialogOf(r), r.from), l.acceptSessionTimer(r)...)...)
 	case l.awaitsAnswerFrom(r):
@@ -124,6 +125,14 @@ func (l *Leg) followPeer(r *incoming) {
 	l.server.retarget(&l.dialog, r.Message, r.replyFlow())
 	if device := l.server.deviceOf(r); device.IsValid() {
 		l.dialog.Device = device
+	}
+}
+
+// followResponse takes the peer's new Contact from the 2xx to a re-INVITE or an UPDATE.
+func (l *Leg) followResponse(o outcome) {
+	d := &l.dialog
+	if o.from.Transport == d.nextHop().Transport {
+		l.server.retarget(d, o.response, d.nextHop())
 	}
 }
 
@@ -260,77 +269,4 @@ func (l *Leg) offer(session mapping.Session) {
 func (l *Leg) postponeOffer() {
 	const wait = 200 * time.Millisecond
 	l.emit(Event{Type: Refused, Status: sip.StatusRequestPending, Text: "another offer is under way", Retry: wait})
-}
-
-func (l *Leg) sendReinvite(session mapping.Session) {
-	s := l.server
-	d := &l.dialog
-	invite := d.request(sip.INVITE).With(s.capabilities(d, d.nextHop())...).With(d.sessionTimerHeaders()...)
-	invite.Body = s.describe(d, session, d.nextHop())
-	offer := d.Sent
-	l.negotiation.state = answerDue
-
-	isRepeat := false
-	s.askInDialog(d, invite, func(sent syntax.Request, o outcome) {
-		if isRepeat { // only a 2xx is ever passed on again, and its ACK was lost
-			s.acknowledge(d, sent)
-			return
-		}
-		isRepeat = true
-		if o.isSuccess() {
-			if o.from.Transport == d.nextHop().Transport {
-				s.retarget(d, o.response, d.nextHop())
-			}
-			s.acknowledge(d, sent)
-		}
-		l.negotiation.settle()
-		l.offerSettled(offer, o)
-	})
-}
-
-// offerSettled reports the outcome of a re-INVITE.
-func (l *Leg) offerSettled(offer *mapping.Session, o outcome) {
-	if !o.isTransportFailure() { // after a restart of the gateway, the phone has yet to connect again
-		l.endIfGone(o)
-	}
-	if !l.isLive() {
-		return
-	}
-	if !o.isSuccess() {
-		l.emit(Event{Type: Refused, Status: o.status, Text: o.text, Retry: l.retryAfterRefusal(o)})
-		return
-	}
-	l.takeSessionTimer(o.response)
-	answer, _ := sdpOf(o.response)
-	if answer == nil {
-		l.emit(Event{Type: Refused, Status: sip.StatusNotAcceptableHere, Text: "the 200 has no answer that can be read"})
-		return
-	}
-	l.dialog.Description = offer
-	l.dialog.noteDescription(answer)
-	l.emit(Event{Type: Answered, Local: offer, Remote: answer, Text: o.text + " to a re-INVITE"})
-}
-
-// retryAfterRefusal is the wait before a re-INVITE is worth sending again, or zero if it is not.
-func (l *Leg) retryAfterRefusal(o outcome) time.Duration {
-	asked, hasRetryAfter := o.retryAfter()
-	switch {
-	case o.isTransportFailure():
-		return 2 * time.Second
-	case o.status == sip.StatusRequestPending:
-		return l.glareDelay()
-	case o.status == sip.StatusInternalServerError && hasRetryAfter:
-		return min(max(asked, time.Second), 10*time.Second)
-	case l.dialog.raiseInterval(o):
-		return time.Millisecond
-	}
-	return 0
-}
-
-// glareDelay is the wait of RFC 3261, section 14.1, which lets the callee's offer go first.
-func (l *Leg) glareDelay() time.Duration {
-	if l.dialog.Caller {
-		return 2100*time.Millisecond + rand.N(1900*time.Millisecond)
-	}
-	return 10*time.Millisecond + rand.N(2*time.Second)
 }

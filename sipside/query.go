@@ -1,6 +1,8 @@
 package sipside
 
 import (
+	"github.com/emiago/sipgo/sip"
+
 	"jinglesip/internal/base/mailbox"
 	"jinglesip/sipside/internal/auth"
 	"jinglesip/sipside/internal/syntax"
@@ -16,6 +18,8 @@ type query struct {
 	nextSeq func() uint32
 	// onProgress, if set, hears of each provisional response and each challenge.
 	onProgress func()
+	// onProvisional, if set, gets each provisional response, with the try that it answers.
+	onProvisional func(sent syntax.Request, o outcome)
 	// onFinal gets the last try with its final outcome, and for an INVITE with every 2xx.
 	onFinal func(sent syntax.Request, o outcome)
 
@@ -36,18 +40,32 @@ func (s *Server) handleOutcome(q *query, try syntax.Request, o outcome) {
 	if !o.isProvisional() {
 		q.deadline.Stop()
 	} else if !q.deadline.Running() {
-		q.deadline.Set(s.loop, transactionTimeout, q.tx.abandon)
+		q.deadline.Set(s.loop, transactionTimeout, func() { s.giveUp(q) })
 	}
 	switch {
 	case q.muted:
 	case o.isProvisional():
 		q.progress()
+		if q.onProvisional != nil {
+			q.onProvisional(try, o)
+		}
 	case o.response != nil && q.login.Accept(o.response):
 		q.progress()
 		s.ask(q)
 	default:
 		q.onFinal(try, o)
 	}
+}
+
+// giveUp ends a request that has had only provisional responses. An INVITE is cancelled first, since its peer may only
+// be waiting for its user to agree (RFC 3261, section 14.2).
+func (s *Server) giveUp(q *query) {
+	if q.request.Method != sip.INVITE {
+		q.tx.abandon()
+		return
+	}
+	s.cancelInvite(q.tx.request, q.tx.flow)
+	q.deadline.Set(s.loop, transactionTimeout, q.tx.abandon)
 }
 
 func (q *query) progress() {

@@ -58,6 +58,8 @@ func (l *Leg) acceptSessionTimer(r *incoming) []string {
 	if !l.isUp() {
 		return nil
 	}
+	minimum, _ := r.Number("Min-SE")
+	l.dialog.minInterval = max(l.dialog.minInterval, minimum)
 	seconds, refresher := sessionExpires(r.Message)
 	if refresher != refresherServer && r.supportsTimer() {
 		refresher = refresherClient
@@ -81,27 +83,34 @@ func (l *Leg) takeSessionTimer(response *syntax.Message) {
 	l.setSessionTimer(seconds, refresher != refresherServer)
 }
 
-// sessionTimerHeaders keep the timer as it is in a request of the gateway's.
+// sessionTimerHeaders keep the timer as it is in a request of the gateway's. Min-SE keeps a proxy from shortening the
+// interval to one that the peer would refuse (RFC 4028, section 7.4).
 func (d *dialog) sessionTimerHeaders() []string {
-	switch {
-	case d.Interval == 0:
+	if d.Interval == 0 {
 		return nil
-	case d.Refresher:
-		return []string{sessionExpiresHeader(d.Interval, refresherClient)}
 	}
-	return []string{sessionExpiresHeader(d.Interval, refresherServer)}
+	refresher := refresherServer
+	if d.Refresher {
+		refresher = refresherClient
+	}
+	headers := []string{sessionExpiresHeader(max(d.Interval, d.minInterval), refresher)}
+	if d.minInterval > 0 {
+		headers = append(headers, fmt.Sprint("Min-SE: ", d.minInterval))
+	}
+	return headers
 }
 
-// raiseInterval reports whether the outcome is a 422 that a longer interval would satisfy, and takes that interval.
+// raiseInterval reports whether the outcome is a 422 with a minimum that the gateway has not yet kept to, and takes it.
 func (d *dialog) raiseInterval(o outcome) bool {
 	if o.status != statusIntervalTooSmall {
 		return false
 	}
 	minimum, _ := o.response.Number("Min-SE")
-	if minimum <= d.Interval {
+	if minimum <= d.minInterval {
 		return false
 	}
-	d.Interval = minimum
+	d.minInterval = minimum
+	d.Interval = max(d.Interval, minimum)
 	d.Refresher = true
 	return true
 }
@@ -143,6 +152,7 @@ func (l *Leg) refreshByUpdate() {
 		switch {
 		case !l.isLive() || o.response == nil:
 		case o.isSuccess():
+			l.followResponse(o)
 			l.takeSessionTimer(o.response)
 		case d.raiseInterval(o):
 		default:
