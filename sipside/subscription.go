@@ -295,10 +295,30 @@ func (sub *subscription) sendNotify(state string) {
 			sub.notifyIfDue()
 		case lostConnection:
 			sub.awaitReconnection()
-		default:
+		case endsSubscription(o):
 			sub.forget()
+		default:
+			sub.notifyAfterRefusal(o)
 		}
 	})
+}
+
+// endsSubscription reports whether a NOTIFY has failed in a way that RFC 6665, section 4.2.2, takes for the end.
+func endsSubscription(o outcome) bool {
+	final := []int{404, 405, 408, 410, 416, 480, 481, 482, 483, 484, 485, 489, 501, 604}
+	return o.response == nil || slices.Contains(final, o.status)
+}
+
+// notifyAfterRefusal sends the state again if the watcher has said when. Otherwise it gets the next change.
+func (sub *subscription) notifyAfterRefusal(o outcome) {
+	const longestWait = time.Minute
+	wait, asked := o.retryAfter()
+	if !asked || sub.stage != subscriptionActive {
+		sub.notifyIfDue()
+		return
+	}
+	sub.notifyOwed = true
+	sub.pause.Set(sub.server.loop, min(max(wait, notifyInterval), longestWait), sub.notifyIfDue)
 }
 
 // awaitReconnection keeps a subscription whose connection has gone, as all do in a restart. Phones then register

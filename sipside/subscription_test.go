@@ -194,6 +194,21 @@ func TestSubscriptionsEnd(t *testing.T) {
 	})
 }
 
+func TestSubscriptionOutlastsAWatcherThatIsBusy(t *testing.T) {
+	withPresentity(t, func(t *testing.T, s *rig, p *presentity) {
+		d := s.subscribe()
+		d.Reply(d.Expect("NOTIFY"), "503 Service Unavailable", "", "Retry-After: 5")
+		time.Sleep(4 * time.Second)
+		expectNone(t, d.Inbox, "NOTIFY")
+		d.Reply(d.Expect("NOTIFY"), "500 Server Internal Error", "")
+		time.Sleep(time.Minute)
+		expectNone(t, d.Inbox, "NOTIFY")
+
+		p.change(Presence{})
+		expectNotify(t, d, "active", "closed")
+	})
+}
+
 func TestSubscriptionsThatAreRefused(t *testing.T) {
 	withPresentity(t, func(t *testing.T, s *rig, p *presentity) {
 		expectStatus(t, s.phoneAt("10.0.0.66:5060").Dial(t, aliceURI).Ask("SUBSCRIBE", "", presenceHeader), 401)
