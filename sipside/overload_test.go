@@ -2,6 +2,8 @@ package sipside
 
 import (
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"jinglesip/sipside/internal/transport"
 )
@@ -37,5 +39,31 @@ func TestFullQueueDropsMessagesAndRecovers(t *testing.T) {
 		})
 		s.expectRefusals(refusedOverload, 3)
 		expectStatus(t, s.trunk.Dial(t, aliceURI).Ask("INVITE", s.sdp), 200)
+	})
+}
+
+func TestOldestMemoryOfAnEndedCallMakesRoom(t *testing.T) {
+	simulate(t, func(t *testing.T, s *rig) {
+		remembered := func() (calls int) {
+			synctest.Wait()
+			s.loop.Wait(func() { calls = len(s.endedDialogs) })
+			return calls
+		}
+		for range 2 {
+			_, d := s.upWithTrunk()
+			expectStatus(t, d.Ask("BYE", ""), 200)
+			time.Sleep(time.Second)
+		}
+		const stepsOfACall = 2
+		s.loop.Wait(func() {
+			for range maxCleanups - stepsOfACall {
+				s.later(func() {})
+			}
+		})
+		expectEqual(t, "the calls that a flood leaves", remembered(), 1)
+		time.Sleep(transactionTimeout - 2*time.Second)
+		expectEqual(t, "the calls just before their time", remembered(), 1)
+		time.Sleep(time.Second)
+		expectEqual(t, "the calls after their time", remembered(), 0)
 	})
 }

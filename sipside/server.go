@@ -58,6 +58,7 @@ type Server struct {
 	// endedDialogs and seenMessages keep what has happened within the last transactionTimeout.
 	endedDialogs map[string]string // the Call-ID, by local tag
 	seenMessages map[messageKey]bool
+	cleanups     cleanups
 	tracer       tracer
 	refusals     refusalLog
 	flushes      []chan struct{} // closed when the server is idle
@@ -149,9 +150,6 @@ func (s *Server) setPeers(peers Peers) {
 	s.refusals.dropUnknownPhones(s.phones)
 	s.setTrunks(peers.Trunks)
 }
-
-// later runs a step on the loop once the last messages of a transaction are over.
-func (s *Server) later(step func()) { new(mailbox.Timer).Set(s.loop, transactionTimeout, step) }
 
 // SetDraining makes OPTIONS fail, so that a proxy which probes sends its calls elsewhere.
 func (s *Server) SetDraining(draining bool) { s.loop.Post(func() { s.draining = draining }) }
