@@ -114,11 +114,11 @@ func TestWhateverADeviceGivesIsShownUnasked(t *testing.T) {
 	var large, other bytes.Buffer
 	Check(t, jpeg.Encode(&large, noise(1600, 900), &jpeg.Options{Quality: 95}))
 	Check(t, png.Encode(&other, noise(64, 48)))
-	stream := func(boundary string) http.HandlerFunc {
+	stream := func(boundary, delimiter string) http.HandlerFunc {
 		return func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Type", "multipart/x-mixed-replace; boundary="+boundary)
 			for range 3 {
-				_, _ = fmt.Fprintf(w, "--next\r\nContent-Type: image/jpeg\r\n\r\n%s\r\n", RedJPEG(t))
+				_, _ = fmt.Fprintf(w, "\r\n%s\r\nContent-Type: image/jpeg\r\n\r\n%s", delimiter, RedJPEG(t))
 			}
 			Hang(w, r)
 		}
@@ -127,10 +127,11 @@ func TestWhateverADeviceGivesIsShownUnasked(t *testing.T) {
 		answer http.HandlerFunc
 		shape  float64
 	}{
-		"a JPEG of 1 MB":       {Serve(large.Bytes()), 16.0 / 9},
-		"a PNG":                {Serve(other.Bytes()), 4.0 / 3},
-		"MJPEG":                {stream("next"), 4.0 / 3},
-		"MJPEG, dashes stated": {stream("--next"), 4.0 / 3},
+		"a JPEG of 1 MB":           {Serve(large.Bytes()), 16.0 / 9},
+		"a PNG":                    {Serve(other.Bytes()), 4.0 / 3},
+		"MJPEG":                    {stream("next", "--next"), 4.0 / 3},
+		"MJPEG, dashes stated":     {stream("--next", "--next"), 4.0 / 3},
+		"MJPEG, dashes of its own": {stream("--next", "----next"), 4.0 / 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(t, StartSite(t, NoLogin, nil))

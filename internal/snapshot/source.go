@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -117,10 +118,34 @@ func readFirstPart(body io.Reader, contentType string) ([]byte, error) {
 	if !strings.HasPrefix(mediaType, "multipart/") {
 		return io.ReadAll(body)
 	}
-	// Many cameras state the boundary together with the two dashes that go before it.
-	part, err := multipart.NewReader(body, strings.TrimPrefix(params["boundary"], "--")).NextPart()
+	buffered := bufio.NewReader(body)
+	delimiter, err := findDelimiter(buffered, params["boundary"])
+	if err != nil {
+		return nil, err
+	}
+	parts := io.MultiReader(strings.NewReader(delimiter), buffered)
+	part, err := multipart.NewReader(parts, strings.TrimSpace(delimiter[len(dashes):])).NextPart()
 	if err != nil {
 		return nil, err
 	}
 	return io.ReadAll(part)
+}
+
+// dashes go before the boundary on the line that begins a part (RFC 2046, section 5.1.1).
+const dashes = "--"
+
+// findDelimiter reads up to the line that begins the first part, and returns it. Many cameras state the boundary
+// together with its dashes, and others have a boundary that begins with dashes of its own.
+func findDelimiter(body *bufio.Reader, boundary string) (string, error) {
+	for {
+		line, err := body.ReadString('\n')
+		if err != nil {
+			return "", err
+		}
+		text := strings.TrimSpace(line)
+		isDelimiter := text == dashes+boundary || text == boundary
+		if isDelimiter && strings.HasPrefix(line, dashes) {
+			return line, nil
+		}
+	}
 }
