@@ -73,24 +73,26 @@ func (g *Gateway) AwaitReady() {
 		return g.Ready()
 	})
 	if g.Idle == 0 {
-		g.Idle = AtRest(5, g.Goroutines)
+		g.Idle = AtRest(9, g.Goroutines)
 	}
 }
 
-// AtRest is the second lowest of n readings. A scrape counts some of its own goroutines and descriptors: at times more
-// than usual, and rarely fewer.
+// AtRest is the usual one of n readings. A scrape counts some of its own goroutines and descriptors: more than usual in
+// about one reading of six, and fewer in one of twenty. A baseline that is too low may never be reached again, so the
+// lowest third of the readings is passed over.
 func AtRest(n int, read func() float64) float64 {
 	readings := make([]float64, n)
 	for i := range readings {
 		readings[i] = read()
 	}
 	slices.Sort(readings)
-	return readings[1]
+	return readings[n/3]
 }
 
 // Goroutines leaves out the two that each SIP connection has.
 func (g *Gateway) Goroutines() float64 {
-	return g.Metric("go_goroutines") - 2*g.Metric("jinglesip_sip_connections")
+	_, metrics := g.Get("/metrics")
+	return g.sumIn(metrics, "go_goroutines") - 2*g.sumIn(metrics, "jinglesip_sip_connections")
 }
 
 // Ready asks /readyz.
@@ -116,11 +118,16 @@ func Get(url string) (status int, body string) {
 func (g *Gateway) Get(path string) (status int, body string) { return Get("http://" + g.HTTP + path) }
 
 // Metric is the sum of a metric's series that have all the given labels, as in `leg="sip"`.
-func (g *Gateway) Metric(name string, labels ...string) (sum float64) {
+func (g *Gateway) Metric(name string, labels ...string) float64 {
 	g.t.Helper()
-	_, body := g.Get("/metrics")
+	_, metrics := g.Get("/metrics")
+	return g.sumIn(metrics, name, labels...)
+}
+
+func (g *Gateway) sumIn(metrics, name string, labels ...string) (sum float64) {
+	g.t.Helper()
 	found := false
-	for line := range strings.Lines(body) {
+	for line := range strings.Lines(metrics) {
 		if !strings.HasPrefix(line, name+" ") && !strings.HasPrefix(line, name+"{") ||
 			slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(line, label) }) {
 			continue
