@@ -13,17 +13,22 @@ import (
 
 // table writes rows in columns. No text in them can move the cursor of a terminal.
 func table(w io.Writer, rows [][]string) error {
-	columns := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	var aligned strings.Builder
+	columns := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
 			row[i] = mapping.Printable(row[i])
 		}
-		line := strings.TrimRight(strings.Join(row, "\t"), "\t")
-		if _, err := fmt.Fprintln(columns, line); err != nil {
+		// An empty last cell keeps its tab, without which the column before it would end at this row.
+		_, _ = fmt.Fprintln(columns, strings.Join(row, "\t")) // A Builder never fails.
+	}
+	_ = columns.Flush()
+	for line := range strings.Lines(aligned.String()) {
+		if _, err := fmt.Fprintln(w, strings.TrimRight(line, " \n")); err != nil {
 			return err
 		}
 	}
-	return columns.Flush()
+	return nil
 }
 
 // WriteCalls writes a table. A long one comes in blocks, each with its heading and its own widths.

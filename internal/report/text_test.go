@@ -52,3 +52,11 @@ func TestStreamedJSONIsWhatAnEncoderWrites(t *testing.T) {
 		}
 	}
 }
+
+func TestEmptyLastCellKeepsTheColumnsInLine(t *testing.T) {
+	var text strings.Builder
+	err := table(&text, [][]string{{"ID", "LENGTH", "MEDIA"}, {"a", "0s", ""}, {"b", "7s", "opus"}})
+	if want := "ID  LENGTH  MEDIA\na   0s\nb   7s      opus\n"; err != nil || text.String() != want {
+		t.Errorf("the table is\n%s(%v), not\n%s", text.String(), err, want)
+	}
+}
