@@ -1,12 +1,14 @@
 package relay
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
 	"fmt"
 	"net/netip"
+	"reflect"
 	"slices"
 	"time"
 
@@ -58,6 +60,51 @@ type endState struct {
 	Lost      uint64        `json:"lost"`
 	SPS       []byte        `json:"sps,omitempty"`
 	PPS       []byte        `json:"pps,omitempty"`
+}
+
+// progressState is the part of a sessionState that moves with every packet.
+type progressState struct {
+	// Base is when the snapshot was taken that has all the rest.
+	Base  time.Time   `json:"base"`
+	Taken time.Time   `json:"taken"`
+	Ends  [4]endState `json:"ends"` // without SPS and PPS
+}
+
+// ProgressSince returns what turns an earlier snapshot of the session into this one. That is small and holds no keys,
+// and storing it beside the earlier snapshot counts as storing this one. ok is false if more than counters has changed.
+func (s Snapshot) ProgressSince(base Snapshot) (progress []byte, ok bool) {
+	if s.state.Final != base.state.Final || !reflect.DeepEqual(s.state.Links, base.state.Links) {
+		return nil, false
+	}
+	p := progressState{Base: base.state.Taken, Taken: s.state.Taken}
+	for i, e := range s.state.Ends {
+		before := base.state.Ends[i]
+		if !bytes.Equal(e.SPS, before.SPS) || !bytes.Equal(e.PPS, before.PPS) {
+			return nil, false
+		}
+		e.SPS, e.PPS = nil, nil
+		p.Ends[i] = e
+	}
+	progress, err := json.Marshal(&p)
+	return progress, err == nil
+}
+
+// WithProgress adds what ProgressSince has returned. It ignores progress since another snapshot, which this one has
+// replaced. After an error the snapshot must not be resumed, since its session may have used any SRTP index.
+func (s Snapshot) WithProgress(progress []byte) (Snapshot, error) {
+	var p progressState
+	if err := json.Unmarshal(progress, &p); err != nil {
+		return Snapshot{}, fmt.Errorf("reading the progress of its media: %w", err)
+	}
+	if !p.Base.Equal(s.state.Taken) {
+		return s, nil
+	}
+	s.state.Taken = p.Taken
+	for i, e := range p.Ends {
+		e.SPS, e.PPS = s.state.Ends[i].SPS, s.state.Ends[i].PPS
+		s.state.Ends[i] = e
+	}
+	return s, nil
 }
 
 // Snapshot returns the session's state. From now on the session keeps to the SRTP indexes that a successor with this

@@ -160,3 +160,62 @@ func TestSourceThatTheSnapshotMissedMayHaveRolledOver(t *testing.T) {
 	r.client.Send(&rtp.Packet{Header: rtp.Header{Version: 2, SSRC: 5, SequenceNumber: 3}, Payload: []byte{7}})
 	r.phone.RTP.Take(t, "the packet", HasPayload([]byte{7}))
 }
+
+// throughProgress is what a successor makes of a whole snapshot, and of the progress from that to a later one.
+func (r *rig) throughProgress(whole, later Snapshot) Snapshot {
+	progress, ok := later.ProgressSince(whole)
+	expect(r.t, "only counters having changed", ok, true)
+	var stored Snapshot
+	Check(r.t, json.Unmarshal(Must(json.Marshal(whole))(r.t), &stored))
+	return Must(stored.WithProgress(progress))(r.t)
+}
+
+func TestProgressTakesTheIndexesBeyondTheWholeSnapshot(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.client.Reaches(r.phone, PCMU)
+	r.session.do(func() { r.video(SIP).videoIn.sets.SPS = []byte{0x67} })
+	whole := r.session.Snapshot()
+	r.session.do(func() { r.session.ends[SIP].out.next += claimedIndexes - 100 })
+	later := r.session.Snapshot()
+	r.session.Saved(later)
+	r.session.do(func() { r.session.ends[SIP].out.next += 200 })
+	r.client.Reaches(r.phone, PCMU)
+	used := r.session.Detach().state.Ends[SIP].Next
+
+	stored := r.throughProgress(whole, later)
+	expect(t, "the snapshot", string(Must(json.Marshal(stored))(t)), string(Must(json.Marshal(later))(t)))
+	r.resume(stored)
+	expect(t, "the next index being unused", r.session.Snapshot().state.Ends[SIP].Next >= used, true)
+	r.client.Reaches(r.phone, PCMU)
+}
+
+func TestProgressSinceAnotherSnapshotIsIgnored(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	older := r.session.Snapshot()
+	progress, ok := r.session.Snapshot().ProgressSince(older)
+	expect(t, "only counters having changed", ok, true)
+	r.client.Reaches(r.phone, PCMU)
+	newer := r.session.Detach()
+	stored := Must(newer.WithProgress(progress))(t)
+	expect(t, "the snapshot", string(Must(json.Marshal(stored))(t)), string(Must(json.Marshal(newer))(t)))
+}
+
+func TestProgressHoldsOnlyCounters(t *testing.T) {
+	r := newRig(t, newRelay(t, false), secure)
+	r.client.Reaches(r.phone, PCMU)
+	for what, change := range map[string]func(*sessionState){
+		"a roll-over":    func(s *sessionState) { s.Links[0].Paths[0].Rollovers[5]++ },
+		"a new key":      func(s *sessionState) { s.Links[0].Paths[0].Keys = keys{} },
+		"a new latch":    func(s *sessionState) { s.Links[0].Paths[0].Latched = new(uint32(77)) },
+		"a closed port":  func(s *sessionState) { s.Links = s.Links[1:] },
+		"a new SPS":      func(s *sessionState) { s.Ends[2].SPS = []byte{0x67} },
+		"a new PPS":      func(s *sessionState) { s.Ends[3].PPS = []byte{0x68} },
+		"a handing over": func(s *sessionState) { s.Final = true },
+	} {
+		whole := r.session.Snapshot()
+		later := r.session.Snapshot()
+		change(&later.state)
+		_, ok := later.ProgressSince(whole)
+		expect(t, what+" counting as progress", ok, false)
+	}
+}

@@ -19,7 +19,9 @@ const backupFormat = "jinglesip backup 1"
 
 // tables are those that a backup holds, each with the schema version that has added it. The lease is left out, since it
 // belongs to its database.
-var tables = map[string]int64{"call_records": 1, "live_calls": 1, "registrations": 1, "subscriptions": 1, "watchers": 2, "command_uses": 3}
+var tables = map[string]int64{
+	"call_records": 1, "live_calls": 1, "registrations": 1, "subscriptions": 1, "watchers": 2, "command_uses": 3, "live_progress": 4,
+}
 
 type backupHeader struct {
 	Format string    `json:"format"`

@@ -28,6 +28,7 @@ func (d database) fill() *store.Store {
 	s.EndCall(answered)
 	s.EndCall(d.record("missed", time.Now()))
 	s.SaveCall(d.record("live", time.Now()), []byte("its keys"), nil)
+	s.SaveProgress(d.config.Domain+"live", nil, []byte("its counters"), nil)
 	s.SetRegistrations("tür", []store.Registration{{Contact: "sip:b", Expires: time.Now()}, {Contact: "sip:a", Expires: time.Now()}})
 	s.SetSubscription(store.Subscription{User: "alice", Contact: "tür"}, true)
 	s.SetWatcher("dialog", `{"cseq":2}`)

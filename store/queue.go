@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 )
@@ -17,38 +18,81 @@ type statement struct {
 // change is the newest write to one row or set of rows, which has replaced any that were still waiting.
 type change struct {
 	statements []statement
+	progress   *progressRow // of the call whose rows these are, or nil
 	committed  []func()
 }
 
 // batch holds changes by a key that names their rows.
 type batch map[string]change
 
-// add replaces any older change of the same rows. Whoever waited for that now waits for the new one.
+// add replaces any older change of the same rows. Whoever waited for that now waits for the new one. A call's
+// progress builds on the call's last save, and so replaces only older progress.
 func (b batch) add(key string, c change) {
-	c.committed = append(b[key].committed, c.committed...)
+	older := b[key]
+	if c.progress != nil && c.statements == nil {
+		c.statements = older.statements
+	}
+	c.committed = append(older.committed, c.committed...)
 	b[key] = c
+}
+
+// statements are those of all changes. The progress of many calls shares one.
+func (b batch) statements() []statement {
+	var all []statement
+	var progress []progressRow
+	for _, c := range b {
+		all = append(all, c.statements...)
+		if c.progress != nil {
+			progress = append(progress, *c.progress)
+		}
+	}
+	for rows := range slices.Chunk(progress, progressRowsAtOnce) {
+		all = append(all, upsertProgress(rows))
+	}
+	return all
 }
 
 // queue holds the changes that the writer has not taken yet.
 type queue struct {
 	ready chan struct{} // wakes the writer
 
-	mu      sync.Mutex
-	changes batch
-	err     error // of the last commit
+	mu        sync.Mutex
+	changes   batch
+	gathering bool  // a timer will wake the writer for the progress among the changes
+	err       error // of the last commit
 }
 
 func newQueue() queue { return queue{ready: make(chan struct{}, 1), changes: batch{}} }
 
 // put queues statements. It calls committed, if not nil, once they or their replacements are in the database.
 func (q *queue) put(key string, committed func(), statements ...statement) {
-	c := change{statements: statements}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.add(key, change{statements: statements}, committed)
+	q.wakeWriter()
+}
+
+// putProgress is put for a call's progress. It lets that of other calls gather, since each commit waits for the disk.
+func (q *queue) putProgress(key string, committed func(), row progressRow) {
+	const gatherTime = 100 * time.Millisecond
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.add(key, change{progress: &row}, committed)
+	if !q.gathering {
+		q.gathering = true
+		time.AfterFunc(gatherTime, q.wakeWriter)
+	}
+}
+
+// add needs the lock.
+func (q *queue) add(key string, c change, committed func()) {
 	if committed != nil {
 		c.committed = []func(){committed}
 	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
 	q.changes.add(key, c)
+}
+
+func (q *queue) wakeWriter() {
 	select {
 	case q.ready <- struct{}{}:
 	default:
@@ -63,6 +107,7 @@ func (q *queue) moveTo(b batch) {
 		b.add(key, c)
 	}
 	q.changes = batch{}
+	q.gathering = false
 }
 
 func (q *queue) setFault(err error) {
@@ -168,11 +213,9 @@ func (s *Store) commit(ctx context.Context, b batch) error {
 	if err := s.fence(ctx, tx); err != nil {
 		return err
 	}
-	for _, c := range b {
-		for _, statement := range c.statements {
-			if _, err := tx.ExecContext(ctx, statement.text, s.arguments(statement.args)...); err != nil {
-				return err
-			}
+	for _, statement := range b.statements() {
+		if _, err := tx.ExecContext(ctx, statement.text, s.arguments(statement.args)...); err != nil {
+			return err
 		}
 	}
 	return tx.Commit()

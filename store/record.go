@@ -116,6 +116,7 @@ func (s *Store) EndCall(r Record) {
 	answered := sql.NullInt64{Int64: r.Answered.UnixMilli(), Valid: !r.Answered.IsZero()}
 	s.queue.put("call "+r.ID, nil,
 		statement{`DELETE FROM live_calls WHERE domain = $1 AND id = $2`, []any{r.ID}},
+		statement{`DELETE FROM live_progress WHERE domain = $1 AND id = $2`, []any{r.ID}},
 		statement{
 			`INSERT INTO call_records (domain, id, direction, caller, callee, outcome, started_at, answered_at, ended_at, record)
 			VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT (id) DO NOTHING`,

@@ -81,6 +81,7 @@ func testEngine(t *testing.T, db *sql.DB, config store.Config) {
 	for name, test := range map[string]func(database){
 		"life of a call": lifeOfACall, "contacts": contacts, "retention": retention, "domains": domains,
 		"standby": standby, "fencing": fencing, "newer": newer, "filters": filters,
+		"progress": progressOfACall, "progress of many": progressOfManyCalls, "damaged progress": damagedProgress,
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := database{DB: db, t: t, config: config}
@@ -181,6 +182,7 @@ func fencing(d database) {
 	s := d.active()
 	Must(d.Exec(`UPDATE leases SET epoch = epoch + 1 WHERE domain = $1`, d.config.Domain))(d.t)
 	s.SaveCall(d.record("late", time.Now()), nil, func() { d.t.Error("a replaced instance has written") })
+	s.SaveProgress(d.config.Domain+"early", nil, nil, func() { d.t.Error("a replaced instance has written progress") })
 	d.expect("the write's error", fmt.Sprint(s.Flush(background)), "another instance has taken over")
 	<-s.Lost()
 	d.expect("its calls, and its being active", []any{len(Must(s.LiveCalls(background))(d.t)), s.Confirmed()}, []any{0, false})

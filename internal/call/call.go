@@ -86,6 +86,7 @@ type call struct {
 
 	rangAt, pickedUpAt time.Time
 	streams            streamHistory
+	saved              saved
 	watch              watch
 	dues               dues
 	sampler            sampler
@@ -165,6 +166,7 @@ func (c *call) handle(event func()) {
 		return
 	}
 	event()
+	c.saved.outdated = true
 	if c.phase.is(phaseEnded, phaseResuming) {
 		return
 	}

@@ -45,6 +45,8 @@ type world struct {
 	sip      []*fakeSIP
 	commits  []func()
 	live     map[string][]byte
+	progress []byte // the last of any call
+	saves    []string
 	records  []store.Record
 	faults   []string
 	observed []Event
@@ -133,9 +135,19 @@ func (w *world) Trunks() []sipside.TrunkStatus { return nil }
 
 func (w *world) SaveCall(r store.Record, state []byte, committed func()) {
 	w.locked(func() {
-		if w.live[r.ID] = state; committed != nil {
+		w.live[r.ID] = state
+		w.saves = append(w.saves, "whole")
+		if committed != nil {
 			w.commits = append(w.commits, committed)
 		}
+	})
+}
+
+func (w *world) SaveProgress(_ string, _ []store.Stream, progress []byte, committed func()) {
+	w.locked(func() {
+		w.progress = progress
+		w.saves = append(w.saves, "progress")
+		w.commits = append(w.commits, committed)
 	})
 }
 
@@ -295,6 +307,8 @@ type fakeSession struct {
 	stats    [2]relay.Stats
 	pictures int // from the camera
 	keys     string
+	snapshot relay.Snapshot
+	saved    int // snapshots that the store has taken
 }
 
 func (s *fakeSession) Open(bool) (uint16, error) {
@@ -305,8 +319,8 @@ func (s *fakeSession) Open(bool) (uint16, error) {
 func (s *fakeSession) Fingerprint() mapping.Fingerprint       { return mapping.Fingerprint{} }
 func (s *fakeSession) AllowConversion(func() (func(), error)) {}
 func (s *fakeSession) RequestKeyframe(relay.Side)             {}
-func (s *fakeSession) Snapshot() relay.Snapshot               { return relay.Snapshot{} }
-func (s *fakeSession) Saved(relay.Snapshot)                   {}
+func (s *fakeSession) Snapshot() relay.Snapshot               { return s.snapshot }
+func (s *fakeSession) Saved(relay.Snapshot)                   { s.saved++ }
 func (s *fakeSession) Detach() relay.Snapshot                 { return relay.Snapshot{} }
 func (s *fakeSession) Close()                                 {}
 

@@ -85,6 +85,7 @@ type Networks interface {
 // Store is a store.Store.
 type Store interface {
 	SaveCall(r store.Record, state []byte, committed func())
+	SaveProgress(id string, streams []store.Stream, progress []byte, committed func())
 	EndCall(store.Record)
 	Fault() error
 }

@@ -3,13 +3,52 @@ package call
 import (
 	"encoding/json"
 	"errors"
+	"reflect"
 	"strings"
 	"time"
 
+	"jinglesip/component"
 	"jinglesip/mapping"
+	"jinglesip/relay"
 	"jinglesip/sipside"
 	"jinglesip/store"
 )
+
+// saved is what a call remembers of its saves.
+type saved struct {
+	at time.Time // of the last one, whole or not
+	// whole is what the last whole save held of the legs and the relay.
+	whole parts
+	// outdated says that an event has come since then, which may have changed the call's own state or its record.
+	outdated bool
+}
+
+// parts are the states of a call's legs and of its relay session. These can change without an event.
+type parts struct {
+	session           *component.Session
+	dialog, successor *sipside.Dialog
+	relay             relay.Snapshot
+}
+
+func (c *call) parts() parts {
+	var p parts
+	if c.xmpp != nil {
+		p.session = new(c.xmpp.Session())
+	}
+	if c.sip != nil {
+		p.dialog = new(c.sip.Dialog())
+	}
+	if c.successor != nil {
+		p.successor = new(c.successor.Dialog())
+	}
+	p.relay = c.session.Snapshot()
+	return p
+}
+
+func (p parts) hasLegsOf(other parts) bool {
+	return reflect.DeepEqual(p.session, other.session) && reflect.DeepEqual(p.dialog, other.dialog) &&
+		reflect.DeepEqual(p.successor, other.successor)
+}
 
 // saveSoon saves once the events that are waiting have been handled.
 func (c *call) saveSoon() {
@@ -18,30 +57,40 @@ func (c *call) saveSoon() {
 	}
 }
 
-// save stores the call, and runs next, if given, when that is committed.
-func (c *call) save(next func()) {
+// save stores the whole call, and runs next, if given, when that is committed.
+func (c *call) save(next func()) { c.saveWhole(c.parts(), next) }
+
+func (c *call) saveWhole(p parts, next func()) {
 	s := c.state()
-	if c.xmpp != nil {
-		s.Session = new(c.xmpp.Session())
-	}
-	if c.sip != nil {
-		s.Dialog = new(c.sip.Dialog())
-	}
-	if c.successor != nil {
-		s.Successor = new(c.successor.Dialog())
-	}
-	session := c.session
-	snapshot := session.Snapshot()
-	s.Relay = snapshot
+	s.Session = p.session
+	s.Dialog = p.dialog
+	s.Successor = p.successor
+	s.Relay = p.relay
+	c.saved = saved{at: time.Now(), whole: p}
 	// The samples would make each of these saves several times as large. Only a crash loses them.
 	record := c.currentRecord()
 	record.Samples = nil
+	session := c.session
 	c.store(record, s, func() {
-		session.Saved(snapshot)
+		session.Saved(p.relay)
 		if next != nil {
 			c.post(next)
 		}
 	})
+}
+
+// saveChanges leaves as much in the store as save does. Mostly only packets have passed, and then it writes only the
+// counters.
+func (c *call) saveChanges() {
+	p := c.parts()
+	progress, onlyCounters := p.relay.ProgressSince(c.saved.whole.relay)
+	if c.saved.outdated || !onlyCounters || !p.hasLegsOf(c.saved.whole) {
+		c.saveWhole(p, nil)
+		return
+	}
+	c.saved.at = time.Now()
+	session := c.session
+	c.manager.config.Store.SaveProgress(c.record.ID, c.currentRecord().Streams, progress, func() { session.Saved(p.relay) })
 }
 
 // state is the call's own part of what is stored. The legs and the relay add theirs.
@@ -65,7 +114,6 @@ func (c *call) state() state {
 
 func (c *call) store(record store.Record, s state, committed func()) {
 	c.saving.Stop()
-	c.watch.savedAt = time.Now()
 	data, _ := json.Marshal(&s) // it has nothing that JSON lacks
 	c.manager.config.Store.SaveCall(record, data, committed)
 }
@@ -111,13 +159,13 @@ func (c *call) detach() state {
 
 // Resume takes over the calls of an earlier process, and returns once each has its legs. Those that cannot go on are
 // ended on both sides, and recorded as of their last known time.
-func (m *Manager) Resume(saved []store.LiveCall) {
+func (m *Manager) Resume(stored []store.LiveCall) {
 	var calls []*call
-	for _, s := range saved {
+	for _, s := range stored {
 		c := m.newCall(s.Record)
 		calls = append(calls, c)
 		c.loop.Post(func() {
-			if err := c.resume(s.State); err != nil {
+			if err := c.resume(s); err != nil {
 				c.record.Ended = s.SavedAt
 				c.end(failure(mapping.ConnectivityError, "the gateway was restarted, and the call could not go on: "+err.Error()))
 			}
@@ -128,9 +176,9 @@ func (m *Manager) Resume(saved []store.LiveCall) {
 	}
 }
 
-func (c *call) resume(data []byte) error {
+func (c *call) resume(stored store.LiveCall) error {
 	c.enter(phaseResuming)
-	s, err := decodeState(data)
+	s, err := decodeState(stored.State)
 	if err != nil {
 		return err
 	}
@@ -141,6 +189,12 @@ func (c *call) resume(data []byte) error {
 	}
 	if s.Left {
 		return errors.New("its SIP peer had hung up, and its transfer was still ringing")
+	}
+	if stored.Progress != nil {
+		s.Relay, err = s.Relay.WithProgress(stored.Progress)
+		if err != nil {
+			return errDamaged
+		}
 	}
 	m := c.manager
 	session, err := m.config.Relay.Resume(s.Relay, c.media.Plan(), c.relayEvents)

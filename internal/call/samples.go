@@ -32,7 +32,14 @@ func (c *call) startSampling() {
 	}
 	s.lastAt = time.Now()
 	s.last = c.session.Stats()
-	s.timer.Set(c.loop, s.interval, c.sample)
+	c.awaitSample()
+}
+
+// awaitSample rounds the time, so that many calls share a wake-up, which costs more than their samples.
+func (c *call) awaitSample() {
+	const grid = 500 * time.Millisecond
+	at := time.Now().Add(c.sampler.interval).Round(grid)
+	c.sampler.timer.Set(c.loop, time.Until(at), c.sample)
 }
 
 func (c *call) sample() {
@@ -51,7 +58,7 @@ func (c *call) sample() {
 	}
 	s.lastAt = now
 	s.last = stats
-	s.timer.Set(c.loop, s.interval, c.sample)
+	c.awaitSample()
 }
 
 // legSample is what has happened on a leg between two readings.

@@ -15,8 +15,7 @@ const saveInterval = relay.ResumeWindow / 4
 
 // watch looks after a call that is up: it saves the call now and then, and ends it when a party has gone.
 type watch struct {
-	timer   mailbox.Timer
-	savedAt time.Time
+	timer mailbox.Timer
 	// excused is when each side last had a reason to be silent.
 	excused  [2]time.Time
 	probedAt [2]time.Time
@@ -41,8 +40,8 @@ func (c *call) watchInterval() time.Duration { return min(c.settings.Media.Timeo
 
 func (c *call) check() {
 	c.checkAfter(c.watchInterval())
-	if time.Since(c.watch.savedAt) > saveInterval-time.Second {
-		c.save(nil)
+	if time.Since(c.saved.at) > saveInterval-time.Second {
+		c.saveChanges()
 	}
 	stats := c.session.Stats()
 	for _, side := range bothSides {
