@@ -161,17 +161,17 @@ func (s section) mendURI() []string {
 func (s section) mendConnection() []string {
 	for _, value := range s.values("c") {
 		for field := range strings.FieldsSeq(value) {
-			if slices.Contains([]string{"IN", "IP4", "IP6", "IPV4", "IPV6"}, strings.ToUpper(field)) {
-				continue
-			}
 			address, _, _ := strings.Cut(field, "/") // A multicast address is followed by its TTL.
-			if address != "" {
+			if address != "" && !slices.Contains(connectionKeywords, strings.ToUpper(address)) {
 				return []string{"c=IN " + addressType(address) + " " + address}
 			}
 		}
 	}
 	return nil
 }
+
+// connectionKeywords are the words that come before the address in a c= line.
+var connectionKeywords = []string{"IN", "IP4", "IP6", "IPV4", "IPV6"}
 
 func addressType(address string) string {
 	if strings.Contains(address, ":") {
