@@ -2,9 +2,11 @@ package transcode
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"time"
 
+	"github.com/bluenviron/mediacommon/v2/pkg/codecs/h264"
 	"github.com/pion/rtp/codecs"
 
 	"jinglesip/mapping"
@@ -19,6 +21,7 @@ type frame struct {
 	at        time.Duration // on the queue's clock
 	key, past bool
 	format    string // of a keyframe: changes when the picture size does
+	pixels    int    // of a keyframe, or zero if it does not say
 }
 
 // assembler joins packets, which come in order, into frames.
@@ -105,10 +108,13 @@ func (a *assembler) finish(complete []frame) []frame {
 
 // readVP8 reads the frame tag, and a keyframe's width and height (RFC 6386, section 9.1).
 func (f *frame) readVP8() {
-	const predicted, sizeAt, sizeEnd = 0x01, 6, 10
+	const predicted, sizeAt, sizeEnd, sizeBits = 0x01, 6, 10, 0x3fff
 	f.key = len(f.data) >= sizeEnd && f.data[0]&predicted == 0
 	if f.key {
 		f.format = string(f.data[sizeAt:sizeEnd])
+		width := binary.LittleEndian.Uint16(f.data[sizeAt:]) & sizeBits
+		height := binary.LittleEndian.Uint16(f.data[sizeAt+2:]) & sizeBits
+		f.pixels = int(width) * int(height)
 	}
 }
 
@@ -121,9 +127,19 @@ func (f *frame) readH264() (hasPicture bool) {
 		nalType := unit[0] & 0x1f
 		if nalType == sps {
 			f.format = string(unit)
+			f.pixels = pixelsOf(unit)
 		}
 		f.key = f.key || nalType == idr
 		hasPicture = hasPicture || nalType <= idr
 	}
 	return hasPicture
+}
+
+// pixelsOf reads the picture size from an H.264 sequence parameter set. It returns zero for one that is damaged.
+func pixelsOf(unit []byte) int {
+	var sps h264.SPS
+	if sps.Unmarshal(unit) != nil {
+		return 0
+	}
+	return sps.Width() * sps.Height()
 }

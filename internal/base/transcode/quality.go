@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math"
 	"strconv"
-	"time"
 
 	"jinglesip/mapping"
 )
@@ -22,18 +21,6 @@ var (
 )
 
 func onlyDecoded(c mapping.Codec) bool { return c.Is(H265.Name, JPEG.Name) }
-
-func videoDecoder(c mapping.Codec) string {
-	switch {
-	case c.Is(mapping.VP8):
-		return "-c:v vp8"
-	case c.Is(H265.Name):
-		return "-c:v hevc"
-	case c.Is(JPEG.Name):
-		return "-c:v mjpeg"
-	}
-	return "-c:v h264"
-}
 
 // Quality is the most that a converted picture has. A smaller source is not enlarged.
 type Quality struct {
@@ -110,40 +97,4 @@ func largestPicture(to mapping.Codec) (width, height int) {
 		return 640, 480
 	}
 	return 352, 288
-}
-
-// FFmpeg takes no orders while it runs, so they travel in the pictures' timestamps. Each picture that is to be encoded
-// starts a new second, and one that is to be a keyframe comes a millisecond into it. Any later one is only decoded.
-const (
-	orderKeyframe = 1 * time.Millisecond
-	orderSkip     = 2 * time.Millisecond
-)
-
-// videoArguments has the encoder see the chosen pictures at an even step, of an even number of milliseconds. So each gets
-// the same number of bits, and leaving pictures out lowers the rate.
-func videoArguments(config Config, q Quality, step time.Duration) []string {
-	width, height := largestPicture(config.To)
-	factor := fmt.Sprintf("min(min(1,sqrt(%d/(iw*ih))),min(%d/iw,%d/ih))", q.Width*q.Height, width, height)
-	filters := fmt.Sprintf("select='lt(mod(pts,1000),2)',setpts='floor(PTS/1000)*%d+mod(PTS,1000)',"+
-		"scale=w='2*round(iw*%[2]s/2)':h='2*round(ih*%[2]s/2)':flags=bilinear", step.Milliseconds(), factor)
-	keyframeInterval := time.Minute
-	if config.PeriodicKeyframes {
-		keyframeInterval = 4 * time.Second
-	}
-	encode := fmt.Sprintf("-vf %s -pix_fmt yuv420p -vsync passthrough -enc_time_base 1/1000 -force_key_frames expr:mod(round(t*1000),2) "+
-		"-g %d -b:v %[3]dk -maxrate %[3]dk -bufsize %dk ", filters, keyframeInterval/step, q.Kbits, q.Kbits/2)
-	if config.To.Is(mapping.VP8) {
-		encode += "-c:v libvpx -deadline realtime -cpu-used -10 -lag-in-frames 0 -error-resilient default -qmax 63 -max-intra-rate 900 "
-	} else {
-		encode += fmt.Sprintf("-c:v libx264 -preset superfast -tune zerolatency -profile:v baseline -forced-idr 1 "+
-			"-x264-params slice-max-size=1100:scenecut=0:fps=1000/%d ", step.Milliseconds())
-	}
-	decode := "-copyts " + videoDecoder(config.From)
-	if !config.Reordered {
-		decode += " -flags low_delay"
-	}
-	if q.Relief >= 3 { // The blocks that this leaves in the picture hardly show at that size.
-		decode += " -skip_loop_filter all"
-	}
-	return arguments(decode, encode+rtpOutput)
 }

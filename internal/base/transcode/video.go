@@ -76,7 +76,7 @@ func (v *videoConverter) startChild(ctx context.Context, key frame, p progress) 
 	config := v.stream.config
 	q := qualityFor(v.encoderLimit(), v.relief)
 	c = &videoChild{format: key.format, quality: q, step: stepFor(q, p), startedAt: p.newest, selector: selector{fps: q.FPS}, emit: config.Output}
-	c.child, err = startChild(ctx, config.Program, videoArguments(config, q, c.step), videoHeader(config.From), c.take)
+	c.child, err = startChild(ctx, config.Program, videoArguments(config, q, c.step, key.pixels), videoHeader(config.From), c.take)
 	if err == nil && q != v.quality && config.Changed != nil {
 		config.Changed(q)
 	}
