@@ -5,9 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
-	"runtime"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -59,7 +57,7 @@ func (p *epoller) Close() {
 	_, _ = unix.Write(p.stop, binary.NativeEndian.AppendUint64(nil, 1))
 	p.running.Wait()
 	for _, w := range p.workers {
-		_ = unix.Close(w.fd)
+		w.close()
 	}
 	_ = unix.Close(p.stop)
 }
@@ -69,12 +67,11 @@ const stopEvent = -1
 
 // worker reads the sockets of one epoll set.
 type worker struct {
-	fd int
+	waiter
 
 	mu      sync.Mutex
 	sockets []*socket // by descriptor
 
-	events [64]unix.EpollEvent
 	reader reader
 	batch  Batch
 }
@@ -84,7 +81,7 @@ func newWorker(stop int) (*worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &worker{fd: fd}
+	w := &worker{waiter: waiter{fd: fd}}
 	if err := w.watch(unix.EPOLL_CTL_ADD, stop, stopEvent); err != nil {
 		return nil, errors.Join(err, unix.Close(fd))
 	}
@@ -99,16 +96,8 @@ func (w *worker) watch(operation, fd int, event int32) error {
 
 // run reads one batch from each socket that is ready, so that a flood at one port cannot starve the others.
 func (w *worker) run() {
-	// A worker waits in a system call of its own, which is cheaper than waiting in the runtime's poller. That holds only
-	// while the runtime leaves it its processor, which it takes away if the worker has not yielded for 10 ms.
-	const yieldInterval = 8 * time.Millisecond
-	for yielded := time.Now(); ; {
-		if time.Since(yielded) > yieldInterval {
-			runtime.Gosched()
-			yielded = time.Now()
-		}
-		n, _ := unix.EpollWait(w.fd, w.events[:], -1) // only a signal makes it fail
-		for _, event := range w.events[:max(n, 0)] {
+	for {
+		for _, event := range w.wait() {
 			if event.Fd == stopEvent {
 				return
 			}
