@@ -79,10 +79,7 @@ func TestBenchFirstPicture(t *testing.T) {
 
 // doorCall is a scripted call in which only the door sends video.
 func doorCall(t *testing.T, binary string, client *party) (*rig, *call) {
-	r := newPeers(t)
-	r.Gateway = newGateway(t, r.xmpp.Address, append(measuredSettings, conversions)...)
-	r.Program = []string{binary}
-	r.Start()
+	r := newMeasuredRig(t, []string{binary}, conversions)
 	r.alice, r.trunk.User = r.xmpp.User(t, alice+"/one", todaysFeatures...), "200"
 	return r, r.fromXMPP(client, h264Phone(t))
 }

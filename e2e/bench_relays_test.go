@@ -48,6 +48,15 @@ func release(t *testing.T) string {
 	return path
 }
 
+// newMeasuredRig runs the given command as the gateway. It may be the first release, so nothing is checked at the end.
+func newMeasuredRig(t *testing.T, command []string, setting string) *rig {
+	r := newPeers(t)
+	r.Gateway = newGateway(t, r.xmpp.Address, append(measuredSettings, setting)...)
+	r.Program = command
+	r.Start()
+	return r
+}
+
 func measuredGateway(t *testing.T, calls int, options MediaOptions, kind int) *measured {
 	return measuredProgram(t, program(), calls, options, kind)
 }
@@ -57,10 +66,7 @@ func measuredRelease(t *testing.T, calls int, options MediaOptions, kind int) *m
 }
 
 func measuredProgram(t *testing.T, binary string, calls int, options MediaOptions, kind int) *measured {
-	r := newPeers(t)
-	r.Gateway = newGateway(t, r.xmpp.Address, append(measuredSettings, `calls.max_per_source = 5000`)...)
-	r.Program = []string{"taskset", "-c", "1", binary}
-	r.Start()
+	r := newMeasuredRig(t, []string{"taskset", "-c", "1", binary}, `calls.max_per_source = 5000`)
 	m := &measured{Process: r.Process, idleMB: residentMB(t, r.Process.Process.Pid)}
 	for i := range calls {
 		client, phone := benchParties(t, options, kind)
