@@ -40,7 +40,8 @@ func TestSecondFormatAndItsBackupOpenWhole(t *testing.T) {
 	d := fromFixture(t, "format2.sql")
 	s := d.open()
 	d.expect("the samples of the past call", len(Must(s.Records(background, 1))(t)[0].Samples), 1)
-	d.expect("the live call having its state", Must(s.LiveCalls(background))(t)[0].State != nil, true)
+	live := Must(s.LiveCalls(background))(t)[0]
+	d.expect("the live call having its state and its progress", len(live.State) > 0 && len(live.Progress) > 0, true)
 	d.expect("the watchers", len(Must(s.Watchers(background))(t)), 1)
 	d.expect("the uses of commands", Must(s.CommandUses(background, 9))(t), []store.CommandUse{
 		{At: time.UnixMilli(1797872515000), User: "alice@" + UserDomain, Contact: "door@" + Domain, Word: "open", Result: "done"},
