@@ -81,8 +81,8 @@ func (a *adaptation) update() {
 	o := a.observe()
 	wanted := a.wantedRoom(o)
 	link.budget.Tick(s.now, wanted)
-	o.Room = link.budget.Room()
-	if a.out.route.action == forward && a.out.route.format != packet.Opaque {
+	o.Room = link.budget.Room() // The tick may have changed it.
+	if a.mayStepDown() {
 		a.policy.Update(s.now, o)
 	} else {
 		a.policy = adapt.Policy{}
@@ -101,6 +101,11 @@ func (a *adaptation) update() {
 	}
 }
 
+// mayStepDown reports whether the sender's video passes as it is, in a codec whose keyframes the relay can find.
+func (a *adaptation) mayStepDown() bool {
+	return a.out.route.action == forward && a.out.route.format != packet.Opaque
+}
+
 // boundQueue gives up video that has waited too long to be worth seeing.
 func (a *adaptation) boundQueue(o adapt.Observation) {
 	const longestWait = 1200 * time.Millisecond
@@ -109,7 +114,7 @@ func (a *adaptation) boundQueue(o adapt.Observation) {
 		return
 	}
 	v.skipToKeyframe()
-	if a.out.route.action == forward && a.out.route.format != packet.Opaque && !o.Steerable {
+	if a.mayStepDown() && !o.Steerable {
 		a.policy.StepDown(now)
 	}
 }

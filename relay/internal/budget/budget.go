@@ -127,9 +127,6 @@ func (e *Estimator) congested(now time.Duration, videoRate float64) {
 
 func (e *Estimator) share(share float64) float64 { return share*e.capacity - e.sound }
 
-// Capacity is what the link is thought to carry of sound and video together.
-func (e *Estimator) Capacity() float64 { return e.capacity }
-
 // Target is the rate at which video should be encoded.
 func (e *Estimator) Target() float64 {
 	return max(min(e.share(targetShare), e.stated, e.remb.limit()), LowestRate)

@@ -36,7 +36,7 @@ func TestCapacityFromTransportWideFeedback(t *testing.T) {
 	} {
 		e := New()
 		sendFor(&e, c.cross)
-		if got := e.Capacity(); got != c.want && !(math.Abs(got/c.want-1) < 0.05) {
+		if got := e.capacity; got != c.want && !(math.Abs(got/c.want-1) < 0.05) {
 			t.Errorf("%s has the capacity %.0f, not %.0f", name, got, c.want)
 		}
 	}
@@ -81,8 +81,8 @@ func TestLossOnTheOtherLegIsNotThisLinks(t *testing.T) {
 			e.Sent(time.Hour, 0, 1000, false)
 		}
 		e.Skipped(skipped)
-		if e.Reception(time.Hour+time.Second, 1.0/3, 0); (e.Capacity() != Unlimited) != limited {
-			t.Errorf("with %d packets skipped, the capacity is %.0f", skipped, e.Capacity())
+		if e.Reception(time.Hour+time.Second, 1.0/3, 0); (e.capacity != Unlimited) != limited {
+			t.Errorf("with %d packets skipped, the capacity is %.0f", skipped, e.capacity)
 		}
 	}
 }
