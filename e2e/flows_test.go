@@ -89,7 +89,11 @@ func TestCalleeCannotFloodACallThatRings(t *testing.T) {
 					}
 					return r.Metric("jinglesip_sip_refused_total", `cause="rate"`) > 0
 				})
-				d.Reply(d.Invite, "486 Busy Here", "")
+				Until(t, "the ACK", func() bool { // The flood may cost a datagram, so the callee repeats itself as phones do.
+					d.Reply(d.Invite, "486 Busy Here", "")
+					_, acknowledged := d.Inbox.Poll(0, Starts("ACK"))
+					return acknowledged
+				})
 				r.expectOutcome("busy", "486")
 			})
 		})
