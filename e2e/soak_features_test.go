@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"encoding/binary"
 	"fmt"
 	"regexp"
 	"slices"
@@ -10,12 +11,13 @@ import (
 	"testing"
 
 	"github.com/pion/rtp"
+	payloads "github.com/pion/rtp/codecs"
 
 	. "jinglesip/internal/testpeer"
 	"jinglesip/mapping"
 )
 
-// newSoakRig has a trunk that plays early media, a webhook, and eight bells.
+// newSoakRig has a trunk that plays early media, a webhook, an upload service, and eight bells.
 func newSoakRig(t *testing.T, settings ...string) (*rig, []*Phone) {
 	const bells = 8
 	camera := StartCamera(t, NewFilm(t, BaselineH264, 2), false)
@@ -28,8 +30,12 @@ func newSoakRig(t *testing.T, settings ...string) (*rig, []*Phone) {
 	}
 	r := newRig(t, slices.Concat(measuredSettings, settings, []string{
 		"sip.phones = [" + strings.Join(phones, ", ") + "]", oneTrunk(", early_media = true"), fmt.Sprintf("events.webhook = %q", hook.URL),
-		"sip.max_requests_per_second = 1000",
+		"sip.max_requests_per_second = 1000", fmt.Sprint("media.max_conversions = ", bells), fmt.Sprintf("xmpp.upload = %q", UploadService),
 	})...)
+	files := StartSite(t, NoLogin, nil)
+	r.xmpp.User(t, UploadService).Answer(func(Stanza) string {
+		return fmt.Sprintf("<slot xmlns='urn:xmpp:http:upload:0'><put url='%s/ring.jpg'/><get url='%[1]s/ring.jpg'/></slot>", files.URL)
+	})
 	var list []*Phone
 	for i := range bells {
 		bell := NewPhone(t, phoneIP+":0", gatewaySIP)
@@ -106,6 +112,15 @@ var featureFates = []func(s *soaker, c *call){
 		s.connect(c)
 		c.hangUp()
 	},
+	func(s *soaker, c *call) { // a phone watches the user's presence, and then calls
+		watch := s.trunk.Dial(s.t, "sip:"+s.name+"@"+gatewayIP)
+		for _, expires := range []string{"Expires: 600", "Expires: 0"} {
+			expectStatus(s.t, watch.Ask("SUBSCRIBE", "", "Event: presence", expires), 200)
+			watch.Accept("NOTIFY", "")
+		}
+		s.connect(c)
+		c.bye()
+	},
 	func(s *soaker, c *call) { // a bell rings, shows its camera, and is opened
 		client := c.client.with(codecs{PCMU}, codecs{H264})
 		*c = *receive(s.t, s.user, "sip:"+s.name+"@"+gatewayIP, s.bell, client, c.phone.with(codecs{PCMU}, nil))
@@ -113,6 +128,49 @@ var featureFates = []func(s *soaker, c *call){
 		writeChat(s.user, s.bell.User+"@"+Domain, fmt.Sprint(s.random.Uint64()), "open")
 		c.bye()
 	},
+}
+
+// costlyFates each run a converter, and so are drawn less often.
+var costlyFates = []func(s *soaker, c *call){
+	func(s *soaker, c *call) { // the ends share no video codec
+		c.phone.with(codecs{PCMU}, codecs{H264})
+		s.watchPhone(c, s.clips.h264, func(width int) bool { return width == clipWidth })
+	},
+	func(s *soaker, c *call) { // the client's link is too narrow for the phone's video
+		c.client.edit = func(session *mapping.Session) { session.Media[video].Bandwidth = []mapping.Bandwidth{{Type: "AS", Value: 150}} }
+		s.watchPhone(c, s.clips.vp8, func(width int) bool { return width < clipWidth })
+	},
+}
+
+const clipWidth = 640
+
+// soakClips are the same picture in each codec.
+type soakClips struct{ h264, vp8 Clip }
+
+// watchPhone calls a phone that plays a clip, and hangs up once the client has a VP8 keyframe of a width that is wanted.
+func (s *soaker) watchPhone(c *call, clip Clip, wanted func(width int) bool) {
+	s.dial(c)
+	c.pickUp()
+	c.accepted()
+	clip.Codec = c.phone.codec(video)
+	stop := clip.Play(c.phone.media[video])
+	c.client.media[video].RTP.Take(s.t, "a converted keyframe", func(p *rtp.Packet) bool {
+		width, isKey := keyframeWidth(p)
+		return isKey && wanted(width)
+	})
+	stop()
+	c.hangUp()
+}
+
+// keyframeWidth reads the packet that starts a VP8 keyframe (RFC 6386, section 9.1).
+func keyframeWidth(p *rtp.Packet) (width int, isKey bool) {
+	const predicted, widthAt, widthBits = 0x01, 6, 0x3fff
+	var vp8 payloads.VP8Packet
+	frame, err := vp8.Unmarshal(p.Payload)
+	if err != nil || vp8.S == 0 || vp8.PID != 0 || len(frame) < widthAt+2 || frame[0]&predicted != 0 {
+		return 0, false
+	}
+	return int(binary.LittleEndian.Uint16(frame[widthAt:]) & widthBits), true
 }
 
 var tagParameter = regexp.MustCompile(`;tag=([^;]+)`)
@@ -141,7 +199,8 @@ func expectFeaturesUsed(t *testing.T, g *Gateway) {
 		{"transfers_total", `kind="refer"`, `result="done"`}, {"transfers_total", `kind="replaces"`, `result="done"`},
 		{"early_media_calls_total"}, {"trace_bytes"},
 		{"messages_total", `direction="sip_to_xmpp"`, `outcome="delivered"`}, {"messages_total", `direction="xmpp_to_sip"`, `outcome="delivered"`},
-		{"camera_connections_total", `event="connected"`}, {"commands_total", `result="done"`}, {"snapshots_total"},
+		{"camera_connections_total", `event="connected"`}, {"commands_total", `result="done"`}, {"snapshots_total", `result="sent"`},
+		{"streams_total", `path="converted"`}, {"video_steps_total", `to="converted"`},
 		{"webhook_events_total", `result="delivered"`},
 	} {
 		value := g.Metric("jinglesip_"+metric[0], metric[1:]...)

@@ -23,6 +23,7 @@ type soaker struct {
 	name string
 	// bell is the user's own door phone, which has a camera, a snapshot and a command word.
 	bell   *Phone
+	clips  soakClips
 	random *rand.Rand
 }
 
@@ -85,6 +86,14 @@ var plainFates = []func(s *soaker, c *call){
 	},
 }
 
+func (s *soaker) drawFate() func(s *soaker, c *call) {
+	const callsForEachCostlyOne = 50
+	if s.random.IntN(callsForEachCostlyOne) == 0 {
+		return costlyFates[s.random.IntN(len(costlyFates))]
+	}
+	return fates[s.random.IntN(len(fates))]
+}
+
 func (s *soaker) dial(c *call) {
 	*c = *dial(s.t, s.user, fmt.Sprint(s.name, "x", s.random.Uint32(), "@", Domain), s.trunk, c.client, c.phone)
 }
@@ -114,13 +123,14 @@ func (r *rig) soak(calls int, seed uint64, bells []*Phone) {
 	var left atomic.Int64
 	var soaking sync.WaitGroup
 	left.Store(int64(calls))
+	clips := soakClips{h264: NewClip(r.t, H264, 30), vp8: NewClip(r.t, VP8, 30)}
 	for i, bell := range bells {
-		s := &soaker{rig: r, bell: bell, name: fmt.Sprint("user", seed, "x", i), random: rand.New(rand.NewPCG(seed, uint64(i)))}
+		s := &soaker{rig: r, bell: bell, clips: clips, name: fmt.Sprint("user", seed, "x", i), random: rand.New(rand.NewPCG(seed, uint64(i)))}
 		s.user = r.xmpp.User(r.t, s.name+"@"+UserDomain+"/one", todaysFeatures...)
 		soaking.Go(func() {
 			for left.Add(-1) >= 0 && !r.t.Failed() {
 				c := &call{t: r.t, client: webClient(r.t), phone: plainPhone(r.t)}
-				fates[s.random.IntN(len(fates))](s, c)
+				s.drawFate()(s, c)
 				c.client.close()
 				c.phone.close()
 				s.user.Inbox.Drain()
