@@ -80,6 +80,7 @@ func (c *call) policyOf(peer sipside.Peer) negotiate.Policy {
 		TonesByInfo: options.DTMF == config.DTMFByInfo,
 		Codecs:      options.Codecs,
 		Camera:      options.Camera != "",
+		NoScreen:    !options.ShowsVideo(),
 	}
 }
 

@@ -146,6 +146,8 @@ type Peer struct {
 	DefaultCallee string `key:"default_callee"`
 	// Codecs are what the peer is offered, in order, each as "name" or "name/rate". Nil leaves the offer as it is.
 	Codecs []string `key:"codecs"`
+	// Screen is false for a peer that shows no video. Nil counts as true.
+	Screen *bool `key:"screen"`
 	// Transfer lets the peer transfer a user to wherever that user may call.
 	Transfer bool `key:"transfer"`
 	// Snapshot is an HTTP or HTTPS URL, SnapshotFromEarlyVideo or SnapshotFromCamera. A URL may hold a password.
@@ -155,6 +157,9 @@ type Peer struct {
 	// Commands are found by their chat word, which is in lower case and NFC.
 	Commands map[string]Command `key:"commands"`
 }
+
+// ShowsVideo reports whether the peer is to be sent video.
+func (p Peer) ShowsVideo() bool { return p.Screen == nil || *p.Screen }
 
 // DTMFByInfo is the value of Peer.DTMF for a peer that takes keys only by SIP INFO.
 const DTMFByInfo = "info"

@@ -173,6 +173,20 @@ func TestFirstOfferFollowsThePolicy(t *testing.T) {
 	}
 }
 
+func TestPeerWithoutAScreenOnlySendsVideo(t *testing.T) {
+	m := newMedia(true)
+	reinvites, _ := propose(t, m, Policy{NoScreen: true, Codecs: []string{"PCMU", "H264"}}, onlyPCMU, deskPhone)
+	expect(t, "the re-INVITEs", strings.Join(reinvites, "; "), "")
+	expect(t, "the direction of the picture", m.SIP.Local.Media[video].Direction.String(), "recvonly")
+	plan := m.Plan()
+	if plan.Video.Ends[relay.SIP].Send || !plan.Audio.Ends[relay.SIP].Send {
+		t.Errorf("the peer is sent video: %v, and sound: %v", plan.Video.Ends[relay.SIP].Send, plan.Audio.Ends[relay.SIP].Send)
+	}
+	if m.HeldBySIP() || m.OwesPicture(relay.SIP) {
+		t.Errorf("the call is held: %v, and the peer is owed a picture: %v", m.HeldBySIP(), m.OwesPicture(relay.SIP))
+	}
+}
+
 func TestBundleFollowsTheClient(t *testing.T) {
 	for name, c := range map[string]client{"Conversations": conversations, "Dino": dino} {
 		called, calling := newMedia(false), newMedia(false)

@@ -15,6 +15,8 @@ type Policy struct {
 	TonesByInfo bool `json:"tones_by_info,omitempty"`
 	// Camera says that a camera supplies the picture.
 	Camera bool `json:"camera,omitempty"`
+	// NoScreen says that the peer shows no video, whatever its SDP claims.
+	NoScreen bool `json:"no_screen,omitempty"`
 	// Codecs names what the peer is offered, in that order. Without names it is offered everything.
 	Codecs []string `json:"codecs,omitempty"`
 }

@@ -18,7 +18,8 @@ func (m *Media) directionToSIP(k medium) mapping.Direction {
 	if line := m.remote(relay.XMPP, k); line != nil {
 		client = line.Direction
 	}
-	return mapping.Flow(client.Sends(), client.Receives() && !m.Held)
+	unseen := k == video && m.SIP.Policy.NoScreen
+	return mapping.Flow(client.Sends() && !unseen, client.Receives() && !m.Held)
 }
 
 // newSIPLine is what every line to the SIP party has. sipside adds the address.
