@@ -95,7 +95,7 @@ const numberAt, patternAt = 12 + 11, 12 + 11 + 8
 func drive(t *testing.T, pid int, flows []*flow, s shape, length time.Duration) (r result) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	const warmUp = time.Second // in which a retransmission buffer gets its memory
+	const warmUp = 2200 * time.Millisecond // one group of pictures, in which the buffers of a call get their memory
 	warm, frames := int(warmUp/s.period)+1, int(length/s.period)
 	packets := frames * len(flows) * s.burst
 	g := &generator{shape: s, t: t, pattern: make([]byte, s.size-patternAt), since: 1 << 62, delays: make([]time.Duration, 0, packets)}
