@@ -39,12 +39,12 @@ type Result string
 
 // The results.
 const (
-	Done      Result = "done"
-	Failed    Result = "failed"
-	NoCall    Result = "no_call" // It presses keys, and there is no call.
-	Stale     Result = "stale"   // Its message was delayed or forwarded.
-	Limited   Result = "limited"
-	Forbidden Result = "forbidden"
+	resultDone      Result = "done"
+	resultFailed    Result = "failed"
+	resultNoCall    Result = "no_call" // It presses keys, and there is no call.
+	resultStale     Result = "stale"   // Its message was delayed or forwarded.
+	resultLimited   Result = "limited"
+	resultForbidden Result = "forbidden"
 )
 
 // Use is one use of a word.
@@ -106,7 +106,7 @@ type outcome struct {
 // New makes Words, which need Close.
 func New(config Config) *Words {
 	var results []string
-	for _, result := range []Result{Done, Failed, NoCall, Stale, Limited, Forbidden} {
+	for _, result := range []Result{resultDone, resultFailed, resultNoCall, resultStale, resultLimited, resultForbidden} {
 		results = append(results, string(result))
 	}
 	w := &Words{config: config, underWay: map[wordKey]bool{}, ringing: map[string]call.Control{}}
@@ -138,14 +138,14 @@ func (w *Words) Observe(e call.Event) {
 func (w *Words) run(use Use, command config.Command, done func(ok bool, reply string)) {
 	key := wordKey{contact: use.Contact, word: use.Word}
 	if !w.allow(use) || !w.begin(key) {
-		w.results.WithLabelValues(string(Limited)).Inc()
+		w.results.WithLabelValues(string(resultLimited)).Inc()
 		done(false, use.Word+": not done, because it came too soon after the last. Try again in a moment.")
 		return
 	}
 	finish := func(o outcome) {
 		w.end(key)
 		w.record(use, o)
-		done(o.result == Done, use.Word+": "+o.reply)
+		done(o.result == resultDone, use.Word+": "+o.reply)
 	}
 	if command.Keys != "" {
 		w.press(use, command.Keys, finish)
@@ -156,9 +156,9 @@ func (w *Words) run(use Use, command config.Command, done func(ok bool, reply st
 
 func (w *Words) refuseStale(use Use, reply func(string)) {
 	if w.allow(use) {
-		w.record(use, outcome{result: Stale, cause: "its message was delayed or forwarded"})
+		w.record(use, outcome{result: resultStale, cause: "its message was delayed or forwarded"})
 	} else {
-		w.results.WithLabelValues(string(Limited)).Inc()
+		w.results.WithLabelValues(string(resultLimited)).Inc()
 	}
 	reply(use.Word + ": not done, because the message was delayed or forwarded. Send it again if you still mean it.")
 }
@@ -193,7 +193,7 @@ func (w *Words) end(key wordKey) {
 }
 
 func (w *Words) press(use Use, keys string, finish func(outcome)) {
-	noCall := outcome{result: NoCall, cause: "there is no call", reply: "this works only during a call. Answer or call first."}
+	noCall := outcome{result: resultNoCall, cause: "there is no call", reply: "this works only during a call. Answer or call first."}
 	answered, found := w.config.Answered(use.User, use.Contact)
 	if !found {
 		finish(noCall)
@@ -204,9 +204,9 @@ func (w *Words) press(use Use, keys string, finish func(outcome)) {
 		case errors.Is(err, call.ErrNoCall):
 			finish(noCall)
 		case err != nil:
-			finish(outcome{result: Failed, cause: err.Error(), reply: "failed, because " + err.Error() + "."})
+			finish(outcome{result: resultFailed, cause: err.Error(), reply: "failed, because " + err.Error() + "."})
 		default:
-			finish(outcome{result: Done, reply: "the keys are sent."})
+			finish(outcome{result: resultDone, reply: "the keys are sent."})
 		}
 	})
 }
@@ -221,9 +221,9 @@ func (w *Words) request(command config.Command) outcome {
 		Body:   []byte(command.Body),
 	})
 	if err == nil {
-		return outcome{result: Done, reply: "done."}
+		return outcome{result: resultDone, reply: "done."}
 	}
-	failure := outcome{result: Failed, cause: "the request to the device failed: " + err.Error()}
+	failure := outcome{result: resultFailed, cause: "the request to the device failed: " + err.Error()}
 	refusal, answered := errors.AsType[fetch.StatusError](err)
 	switch {
 	case answered:

@@ -83,7 +83,7 @@ func TestWordIsFoundHoweverItIsTyped(t *testing.T) {
 	} {
 		s := newScene(t, nil)
 		s.say(alice, text)
-		s.expect(": done.", Done)
+		s.expect(": done.", resultDone)
 		r := s.device.Requests.Take(t, "the request", nil)
 		if got := strings.TrimSpace(strings.Join([]string{r.Method, r.URI, r.Body, r.Header.Get("Content-Type")}, " ")); got != want {
 			t.Errorf("%q makes the request %s", text, got)
@@ -106,10 +106,10 @@ func TestOtherTextIsLeftForThePhone(t *testing.T) {
 func TestKeysNeedACall(t *testing.T) {
 	s := newScene(t, nil)
 	s.say(alice, "light")
-	s.expect("only during a call", NoCall)
+	s.expect("only during a call", resultNoCall)
 	s.inCall = true
 	s.say(alice, "light")
-	s.expect("the keys are sent", Done)
+	s.expect("the keys are sent", resultDone)
 	if keys := fmt.Sprint(s.keys.Drain()); keys != "[door "+code+"]" {
 		t.Errorf("the keys are %s", keys)
 	}
@@ -121,12 +121,12 @@ func TestStrangerAndStaleMessageOpenNothing(t *testing.T) {
 	if s.say(bob, "open") || s.say(bob, "help") || s.List(bob, door) != nil || s.replies.Has(nil) {
 		t.Error("Bob has learnt that the door has words")
 	}
-	if use := s.uses.Take(t, "Bob's try", nil); use.Result != Forbidden || use.User != bob {
+	if use := s.uses.Take(t, "Bob's try", nil); use.Result != resultForbidden || use.User != bob {
 		t.Errorf("Bob's try is recorded as %+v", use)
 	}
 	for _, word := range []string{"open", "light"} {
 		s.handle(alice, door, word, true, s.replies.Put)
-		s.expect("delayed or forwarded", Stale)
+		s.expect("delayed or forwarded", resultStale)
 	}
 	s.requests.Wait()
 	if s.device.Requests.Has(nil) || s.keys.Has(nil) {
@@ -141,7 +141,7 @@ func TestFailedRequestIsNotRepeated(t *testing.T) {
 	} {
 		s := newScene(t, answer)
 		s.say(alice, "open")
-		s.expect(reply, Failed)
+		s.expect(reply, resultFailed)
 		if requests := s.device.Requests.Drain(); len(requests) != 1 {
 			t.Errorf("the device got %d requests", len(requests))
 		}

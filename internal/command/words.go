@@ -39,7 +39,7 @@ func (w *Words) handle(user, contact, text string, stale bool, reply func(string
 	switch {
 	case !permitted:
 		if found && w.allow(use) {
-			w.record(use, outcome{result: Forbidden, cause: "the user is not among its users"})
+			w.record(use, outcome{result: resultForbidden, cause: "the user is not among its users"})
 		}
 		return false
 	case found && stale:

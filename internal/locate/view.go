@@ -133,8 +133,8 @@ func (v *View) AddressFor(peer netip.Addr) netip.Addr {
 	return public
 }
 
-// LocalNetworks lists the networks whose peers are told a local address.
-func (v *View) LocalNetworks() []netip.Prefix {
+// localNetworks lists the networks whose peers are told a local address.
+func (v *View) localNetworks() []netip.Prefix {
 	networks := v.config.LocalNetworks
 	if networks == nil {
 		networks = v.links.addresses
@@ -181,7 +181,7 @@ func (v *View) localFor(peer netip.Addr) netip.Addr {
 // localAddresses lists what the peers in the local networks are told, with the addresses of the default routes first.
 func (v *View) localAddresses() []netip.Addr {
 	var first, rest []netip.Addr
-	for _, network := range v.LocalNetworks() {
+	for _, network := range v.localNetworks() {
 		ip := v.addressIn(network)
 		switch {
 		case !ip.IsGlobalUnicast():
@@ -213,7 +213,7 @@ func (v *View) addressIn(network netip.Prefix) netip.Addr {
 // Explain says in plain sentences which address each kind of peer is told.
 func (v *View) Explain() []string {
 	var lines []string
-	for _, network := range v.LocalNetworks() {
+	for _, network := range v.localNetworks() {
 		if ip := v.addressIn(network); ip.IsValid() {
 			lines = append(lines, fmt.Sprintf("phones and trunks in %s are told %s", network, ip))
 		} else {

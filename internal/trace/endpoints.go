@@ -18,7 +18,7 @@ const (
 // endpoints are a message's addresses as a packet has them, both of one family.
 func endpoints(m Message) (source, destination netip.AddrPort) {
 	local, remote := xmppGateway, xmppServer
-	if m.Leg == LegSIP {
+	if m.Leg == legSIP {
 		remote = parseEndpoint(m.Remote)
 		local = inFamilyOf(parseEndpoint(m.Local), remote.Addr())
 	}

@@ -64,7 +64,7 @@ func hepPacket(call string, m Message) []byte {
 		protocol = protocolUDP
 	}
 	payloadType := payloadSIP
-	if m.Leg == LegXMPP {
+	if m.Leg == legXMPP {
 		payloadType = payloadXMPP
 	}
 	add(chunkFamily, family)

@@ -71,7 +71,7 @@ func WritePcap(w io.Writer, messages []Message) error {
 		source, destination := endpoints(m)
 		text := []byte(m.Text[:min(len(m.Text), maxText)])
 		var packet []byte
-		if m.Leg == LegSIP {
+		if m.Leg == legSIP {
 			packet = udpPacket(source, destination, text)
 		} else {
 			packet = stream.packet(source, destination, text)

@@ -36,8 +36,8 @@ var ErrNone = errors.New("the call has no trace: traces last for at most 24 hour
 
 // The legs of a call.
 const (
-	LegSIP  = "sip"
-	LegXMPP = "xmpp"
+	legSIP  = "sip"
+	legXMPP = "xmpp"
 )
 
 // Message is one SIP message or stanza.
@@ -108,7 +108,7 @@ func (r *Recorder) SIP(call string) func(sipside.Packet) {
 	return func(p sipside.Packet) {
 		r.add(call, Message{
 			At:        p.At,
-			Leg:       LegSIP,
+			Leg:       legSIP,
 			Sent:      p.Outgoing,
 			Transport: p.Transport,
 			Local:     p.Local.String(),
@@ -122,7 +122,7 @@ func (r *Recorder) SIP(call string) func(sipside.Packet) {
 // XMPP returns the tap for the XMPP leg of a call.
 func (r *Recorder) XMPP(call string) func(component.Stanza) {
 	return func(s component.Stanza) {
-		m := Message{At: s.At, Leg: LegXMPP, Sent: s.Outgoing, Local: s.To, Remote: s.From, Summary: s.Summary, Text: s.XML}
+		m := Message{At: s.At, Leg: legXMPP, Sent: s.Outgoing, Local: s.To, Remote: s.From, Summary: s.Summary, Text: s.XML}
 		if s.Outgoing {
 			m.Local, m.Remote = m.Remote, m.Local
 		}

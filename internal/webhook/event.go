@@ -49,8 +49,8 @@ type Event struct {
 	Note func(text string) `json:"-"`
 }
 
-// OfCall is an event with what a call's record says.
-func OfCall(name string, record store.Record) Event {
+// ofCall is an event with what a call's record says.
+func ofCall(name string, record store.Record) Event {
 	e := Event{
 		Name:      name,
 		Call:      record.ID,

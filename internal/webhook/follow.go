@@ -41,7 +41,7 @@ func (f *Follower) Observe(turn call.Event) {
 	if !isNews || f.ringsAgain(turn) {
 		return
 	}
-	e := OfCall(name, turn.Record)
+	e := ofCall(name, turn.Record)
 	e.Phone = turn.Peer.Phone
 	e.Trunk = turn.Peer.Trunk
 	e.Contact = turn.Contact

@@ -58,7 +58,7 @@ func TestBodyIsSigned(t *testing.T) {
 	site := StartSite(t, BasicLogin, nil)
 	s := New(Config{URL: site.URL + "/hook", Secret: "key", Snapshot: noSnapshot})
 	answered := time.Now()
-	s.Post(OfCall(CallEnded, store.Record{ID: "c1", Caller: `"}<`, Outcome: "completed", Answered: answered, Ended: answered.Add(1500 * time.Millisecond)}))
+	s.Post(ofCall(CallEnded, store.Record{ID: "c1", Caller: `"}<`, Outcome: "completed", Answered: answered, Ended: answered.Add(1500 * time.Millisecond)}))
 	s.Close(t.Context())
 
 	request := site.Requests.Take(t, "the event", nil)

@@ -76,8 +76,8 @@ func isUnicast(ip netip.Addr) bool {
 	return ip.IsLoopback() || (ip.IsGlobalUnicast() && !thisNetwork.Contains(ip))
 }
 
-// Local lists the addresses that this machine holds now.
-func Local() (list []netip.Addr) {
+// localAddresses lists the addresses that this machine holds now.
+func localAddresses() (list []netip.Addr) {
 	addresses, _ := net.InterfaceAddrs() // without the list, no address counts as local
 	for _, address := range addresses {
 		if prefix, err := netip.ParsePrefix(address.String()); err == nil {
@@ -88,7 +88,7 @@ func Local() (list []netip.Addr) {
 }
 
 // Holds reports whether this machine has the address now.
-func Holds(ip netip.Addr) bool { return ip.IsLoopback() || slices.Contains(Local(), ip) }
+func Holds(ip netip.Addr) bool { return ip.IsLoopback() || slices.Contains(localAddresses(), ip) }
 
 // listing is the result of Local at some time.
 type listing struct {
@@ -102,7 +102,7 @@ var lastListing atomic.Pointer[listing]
 func HoldsLately(ip netip.Addr) bool {
 	last := lastListing.Load()
 	if last == nil || time.Since(last.at).Abs() > time.Second {
-		last = &listing{addresses: Local(), at: time.Now()}
+		last = &listing{addresses: localAddresses(), at: time.Now()}
 		lastListing.Store(last)
 	}
 	return ip.IsLoopback() || slices.Contains(last.addresses, ip)

@@ -13,8 +13,8 @@ import (
 // Unlimited is the rate of a link that has shown no limit.
 var Unlimited = math.Inf(1)
 
-// LowestRate is what video gets however narrow the link is.
-const LowestRate = 40_000
+// lowestRate is what video gets however narrow the link is.
+const lowestRate = 40_000
 
 // The shares of a link's capacity that sound and video may take together.
 const (
@@ -119,7 +119,7 @@ func (e *Estimator) Tick(now time.Duration, wanted float64) {
 
 // congested takes a link's capacity for video, as it was measured while more was sent.
 func (e *Estimator) congested(now time.Duration, videoRate float64) {
-	e.capacity = max(videoRate, LowestRate) + e.sound
+	e.capacity = max(videoRate, lowestRate) + e.sound
 	e.congestedAt, e.cutSequence = now, e.lastSequence
 	e.probe.congested(now)
 	e.ramp.congested(now)
@@ -129,16 +129,16 @@ func (e *Estimator) share(share float64) float64 { return share*e.capacity - e.s
 
 // Target is the rate at which video should be encoded.
 func (e *Estimator) Target() float64 {
-	return max(min(e.share(targetShare), e.stated, e.remb.limit()), LowestRate)
+	return max(min(e.share(targetShare), e.stated, e.remb.limit()), lowestRate)
 }
 
 // Wish is the rate that a sender should be asked for. Unlike Target, it follows a REMB that is still climbing.
-func (e *Estimator) Wish() float64 { return max(min(e.Target(), e.remb.latest()), LowestRate) }
+func (e *Estimator) Wish() float64 { return max(min(e.Target(), e.remb.latest()), lowestRate) }
 
 // Room is the most video that fits.
 func (e *Estimator) Room() float64 {
 	wished := wishTolerance * min(e.stated, e.remb.limit())
-	return max(min(e.share(roomShare), wished), LowestRate)
+	return max(min(e.share(roomShare), wished), lowestRate)
 }
 
 // Pace is how fast video should leave now. With probing, padding must make up what is missing.
@@ -148,9 +148,9 @@ func (e *Estimator) Pace(now time.Duration) (rate float64, probing bool) {
 	case e.probe.sending(now):
 		return e.probe.rate, true
 	case e.delay.queue > standingQueue && e.feedback.flows(now):
-		return max(e.share(drainShare), LowestRate), false
+		return max(e.share(drainShare), lowestRate), false
 	}
-	return max(e.share(roomShare), LowestRate), false
+	return max(e.share(roomShare), lowestRate), false
 }
 
 // RoundTrip is the party's, or a guess until it has been measured.

@@ -41,14 +41,14 @@ func NextUnit(body []byte) (unit, rest []byte) {
 	return body[sizeField:end], body[end:]
 }
 
-// NALTypes is a set of the types of NAL units.
-type NALTypes uint32
+// nalTypes is a set of the types of NAL units.
+type nalTypes uint32
 
 // Has reports whether the set has a type.
-func (s NALTypes) Has(nalType byte) bool { return s&(1<<nalType) != 0 }
+func (s nalTypes) Has(nalType byte) bool { return s&(1<<nalType) != 0 }
 
-// TypesIn returns the types of the units that start in a payload.
-func TypesIn(payload []byte) (types NALTypes) {
+// typesIn returns the types of the units that start in a payload.
+func typesIn(payload []byte) (types nalTypes) {
 	switch NALType(payload[0]) {
 	case FUA:
 		if len(payload) > 1 && payload[1]&FirstFragment != 0 {
@@ -68,16 +68,16 @@ func TypesIn(payload []byte) (types NALTypes) {
 func MayEndH264Picture(payload []byte) bool {
 	const preamble = 1<<SEI | 1<<SPS | 1<<PPS | 1<<Delimiter
 	if NALType(payload[0]) == FUA {
-		return len(payload) > 1 && payload[1]&LastFragment != 0 && !NALTypes(preamble).Has(NALType(payload[1]))
+		return len(payload) > 1 && payload[1]&LastFragment != 0 && !nalTypes(preamble).Has(NALType(payload[1]))
 	}
-	return TypesIn(payload)&^preamble != 0
+	return typesIn(payload)&^preamble != 0
 }
 
 // startsIDR does not count the later slices of an IDR picture, since they cannot mend the loss of an earlier one.
 func startsIDR(payload []byte) bool {
 	switch NALType(payload[0]) {
 	case FUA:
-		return TypesIn(payload).Has(IDR) && isFirstIDRSlice(payload[1:])
+		return typesIn(payload).Has(IDR) && isFirstIDRSlice(payload[1:])
 	case STAPA:
 		for unit, rest := NextUnit(payload[1:]); len(unit) > 0; unit, rest = NextUnit(rest) {
 			if isFirstIDRSlice(unit) {
@@ -147,7 +147,7 @@ func (s *ParameterSets) LearnFrom(c mapping.Codec) {
 // AccessUnit notes which parameter sets the present picture has been given.
 type AccessUnit struct {
 	timestamp uint32
-	types     NALTypes
+	types     nalTypes
 }
 
 // NeedsSets reports whether the known parameter sets must go before a packet. It must see every packet in order.
@@ -155,7 +155,7 @@ func (a *AccessUnit) NeedsSets(p Packet, known *ParameterSets) bool {
 	if p.Timestamp != a.timestamp {
 		*a = AccessUnit{timestamp: p.Timestamp}
 	}
-	a.types |= TypesIn(p.Payload)
+	a.types |= typesIn(p.Payload)
 	hasSets := a.types.Has(SPS) && a.types.Has(PPS)
 	if hasSets || !a.types.Has(IDR) {
 		return false

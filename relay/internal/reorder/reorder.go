@@ -12,8 +12,8 @@ import (
 
 // Past these bounds the oldest gap is given up. They hold a second of 8 Mbit/s, or a large keyframe and what follows it.
 const (
-	MostBytes   = 1 << 20
-	MostPackets = 1000
+	mostBytes   = 1 << 20
+	mostPackets = 1000
 )
 
 // Output takes the packets in order.
@@ -63,7 +63,7 @@ func (b *Buffer) hold(now time.Duration, p packet.Packet) {
 	place, _ := slices.BinarySearchFunc(b.held, p.Sequence, func(h held, sequence uint16) int { return int(int16(h.Sequence - sequence)) })
 	b.held = slices.Insert(b.held, place, held{p, now})
 	b.bytes += len(p.Payload)
-	for len(b.held) > MostPackets || b.bytes > MostBytes {
+	for len(b.held) > mostPackets || b.bytes > mostBytes {
 		b.giveUpGap()
 	}
 }

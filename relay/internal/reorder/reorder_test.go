@@ -36,7 +36,7 @@ func TestGapIsGivenUpWhenTooMuchWaits(t *testing.T) {
 	for _, size := range []int{10, 8000} {
 		delivered := 0
 		b := New(sink(func(packet.Packet) { delivered++ }))
-		held := min(MostPackets, MostBytes/size)
+		held := min(mostPackets, mostBytes/size)
 		for i := range held + 1 {
 			if delivered > 0 {
 				t.Fatalf("only %d packets of %d bytes were held", i, size)

@@ -16,8 +16,8 @@ const (
 	endBit    = 0x80
 )
 
-// Timeout is the silence after which a press whose end was lost is reported.
-const Timeout = 300 * time.Millisecond
+// pressTimeout is the silence after which a press whose end was lost is reported.
+const pressTimeout = 300 * time.Millisecond
 
 // event is one packet of a press.
 type event struct {
@@ -113,7 +113,7 @@ func (r *Receiver) finish() {
 }
 
 // Due says whether a press awaits its end, and when Expire must be called if none has come by then.
-func (r *Receiver) Due() (at time.Duration, open bool) { return r.last.at + Timeout, r.open }
+func (r *Receiver) Due() (at time.Duration, open bool) { return r.last.at + pressTimeout, r.open }
 
 // Expire reports a press whose end was lost.
 func (r *Receiver) Expire() { r.finish() }
