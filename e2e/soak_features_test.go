@@ -137,7 +137,9 @@ var costlyFates = []func(s *soaker, c *call){
 		s.watchPhone(c, s.clips.h264, func(width int) bool { return width == clipWidth })
 	},
 	func(s *soaker, c *call) { // the client's link is too narrow for the phone's video
-		c.client.edit = func(session *mapping.Session) { session.Media[video].Bandwidth = []mapping.Bandwidth{{Type: "AS", Value: 150}} }
+		c.client.edit = func(session *mapping.Session) {
+			session.Media[video].Bandwidth = []mapping.Bandwidth{{Type: "AS", Value: 150}}
+		}
 		s.watchPhone(c, s.clips.vp8, func(width int) bool { return width < clipWidth })
 	},
 }

@@ -10,7 +10,9 @@ import (
 // expectVideoUnconverted has a party send a clip, and shows that no converter takes it.
 func (r *rig) expectVideoUnconverted(from *party, clip Clip) {
 	r.t.Helper()
-	received := func() float64 { return r.Metric("jinglesip_rtp_packets_total", `media="video"`, `direction="received"`) }
+	received := func() float64 {
+		return r.Metric("jinglesip_rtp_packets_total", `media="video"`, `direction="received"`)
+	}
 	wanted := received()
 	clip.Codec = from.codec(video)
 	for frame := range clip.Frames {
