@@ -115,7 +115,9 @@ var featureFates = []func(s *soaker, c *call){
 	func(s *soaker, c *call) { // a phone watches the user's presence, and then calls
 		watch := s.trunk.Dial(s.t, "sip:"+s.name+"@"+gatewayIP)
 		for _, expires := range []string{"Expires: 600", "Expires: 0"} {
-			expectStatus(s.t, watch.Ask("SUBSCRIBE", "", "Event: presence", expires), 200)
+			granted := watch.Ask("SUBSCRIBE", "", "Event: presence", expires)
+			expectStatus(s.t, granted, 200)
+			watch.Remote = granted.Header("To")
 			watch.Accept("NOTIFY", "")
 		}
 		s.connect(c)
@@ -197,6 +199,7 @@ func (s *soaker) acceptUpToBye(c *call) {
 // expectFeaturesUsed shows that the mix has reached the features, and was not only turned away by their limits.
 func expectFeaturesUsed(t *testing.T, g *Gateway) {
 	t.Helper()
+	expectEqual(t, "the subscriptions that are left", g.Metric("jinglesip_sip_subscriptions"), 0)
 	for _, metric := range [][]string{
 		{"transfers_total", `kind="refer"`, `result="done"`}, {"transfers_total", `kind="replaces"`, `result="done"`},
 		{"early_media_calls_total"}, {"trace_bytes"},

@@ -147,6 +147,16 @@ func (r *rig) soak(calls int, seed uint64, bells []*Phone) {
 	UntilWithin(r.t, 3*time.Minute, "a collection", func() bool { return r.Metric("go_gc_duration_seconds_count") > since+1 })
 }
 
+// fillEndedCalls has as many calls refused as the gateway remembers, so that this table is at its limit from the start.
+func (r *rig) fillEndedCalls() {
+	const remembered = 16384
+	for range remembered {
+		r.alice.Propose(`nobody\40elsewhere.test@`+Domain, "audio")
+		r.alice.Expect("message", "reject")
+		r.alice.Inbox.Drain()
+	}
+}
+
 type levels struct{ goroutines, descriptors, ports, rows, heapMB, residentMB float64 }
 
 func TestSoakOfCalls(t *testing.T) {
@@ -162,6 +172,7 @@ func TestSoakOfCalls(t *testing.T) {
 				float64(postgres.Count(`SELECT count(*) FROM live_calls`)), r.Metric("go_memstats_next_gc_bytes") / 2e6, residentMB(t, r.Process.Process.Pid),
 			}
 		}
+		r.fillEndedCalls()
 		r.soak(warmUp, 1, bells)
 		before := measure()
 		r.soak(calls, 2, bells)
@@ -174,7 +185,7 @@ func TestSoakOfCalls(t *testing.T) {
 			t.Error("the gateway is not back at its starting level")
 		}
 		expectFeaturesUsed(t, r.Gateway)
-		expectEqual(t, "the number of records", postgres.Count(`SELECT count(*) FROM call_records`), warmUp+calls)
+		expectEqual(t, "the number of records", postgres.Count(`SELECT count(*) FROM call_records WHERE callee NOT LIKE '%elsewhere%'`), warmUp+calls)
 		expectClean(t, r.Gateway)
 	})
 }
