@@ -18,7 +18,8 @@ func newSignalledWaiter(t *testing.T) (*waiter, func()) {
 		w.close()
 		_ = unix.Close(counter)
 	})
-	return &w.waiter, func() { _, _ = unix.Write(counter, binary.NativeEndian.AppendUint64(nil, 1)) }
+	one := binary.NativeEndian.AppendUint64(nil, 1)
+	return &w.waiter, func() { _, _ = unix.Write(counter, one) }
 }
 
 func TestWaiterIsQuietUntilTurnsComeWithoutAPause(t *testing.T) {
