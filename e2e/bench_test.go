@@ -94,29 +94,43 @@ func TestBenchSound(t *testing.T) {
 	})
 }
 
-// capacity raises the number of calls that send until a relay loses 0.1% twice running. If the first number is too high, it
-// starts again from half of that.
-func capacity(t *testing.T, start startRelay) (carried int, limit string) {
-	const most = 1500
-	step := 100
-	inTurn(t, func(t *testing.T) {
-		m := start(t, most, gcm, video)
-		for calls, failures := 3*step, 0; calls > 0 && calls <= most && failures < 2; {
-			switch r := m.drive(t, calls, megabitLoad, runLength); {
-			case r.loss >= 0.001:
-				failures, limit = failures+1, fmt.Sprintf("%d lose %.2f%%", calls, 100*r.loss)
-				time.Sleep(time.Second) // its queues run empty
-			case r.behind:
-				failures, limit = failures+1, fmt.Sprintf("the generator cannot send %d", calls)
-			default:
-				carried, calls, failures, limit = calls, calls+step, 0, "no more were tried"
-			}
-			if failures == 2 && carried == 0 { // Even the first step was too much, so the search goes down.
-				calls, failures, step = calls/2, 0, max(calls/4, 1)
-			}
+// obstacle says why a relay cannot carry a number of calls, or nothing if it can in one of two tries. Each try has a new
+// process, since rtpengine does not recover from an overload.
+func obstacle(t *testing.T, start startRelay, calls int) (why string) {
+	const tries, mostLoss = 2, 0.001
+	for range tries {
+		var r result
+		inTurn(t, func(t *testing.T) { r = start(t, calls, gcm, video).drive(t, calls, megabitLoad, runLength) })
+		switch {
+		case r.loss >= mostLoss:
+			why = fmt.Sprintf("%d lose %.2f%%", calls, 100*r.loss)
+		case r.behind:
+			why = fmt.Sprintf("the generator cannot send %d", calls)
+		default:
+			return ""
 		}
-	})
-	return carried, limit
+	}
+	return why
+}
+
+// capacity halves the number of calls until a relay carries them, and then raises it in steps until it does not.
+func capacity(t *testing.T, start startRelay) (carried int, limit string) {
+	const first, most = 300, 1500
+	for carried = first; carried > 0; carried /= 2 {
+		if limit = obstacle(t, start, carried); limit == "" {
+			break
+		}
+	}
+	if carried == 0 {
+		return 0, limit
+	}
+	step := max(carried/3, 1)
+	for ; carried+step <= most; carried += step {
+		if limit = obstacle(t, start, carried+step); limit != "" {
+			return carried, limit
+		}
+	}
+	return carried, "no more were tried"
 }
 
 func TestBenchCapacity(t *testing.T) {
