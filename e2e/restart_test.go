@@ -399,3 +399,27 @@ func TestTwentyKillsUnderLoad(t *testing.T) {
 		expectClean(t, r.Gateway)
 	})
 }
+
+func TestEchoOutlastsARestart(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		client := &call{t: t, jingle: r.alice.NewJingle("echo@" + Domain + "/sip"), client: webClient(t)}
+		phone := &call{t: t, dialog: r.trunk.Dial(t, "sip:echo@"+gatewayIP), phone: plainPhone(t).with(codecs{PCMU}, nil)}
+		r.connected(func() *call {
+			client.jingle.Send(mapping.SessionInitiate, client.client.offer())
+			client.accepted()
+			return client
+		})
+		r.connected(func() *call {
+			phone.answered(phone.dialog.Send("INVITE", phone.phone.offer().SDP()))
+			return phone
+		})
+		r.Stop(syscall.SIGUSR2)
+		r.Start()
+		r.AwaitMetric(2, "jinglesip_calls_resumed_total")
+		for _, p := range []*party{client.client, phone.phone} {
+			p.media[audio].Reaches(p.media[audio], p.codec(audio))
+		}
+		client.jingle.Terminate(mapping.Success)
+		expectStatus(t, phone.dialog.Ask("BYE", ""), 200)
+	})
+}

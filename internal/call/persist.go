@@ -190,6 +190,9 @@ func (c *call) resume(stored store.LiveCall) error {
 	if s.Left {
 		return errors.New("its SIP peer had hung up, and its transfer was still ringing")
 	}
+	if !s.hasItsLegs() {
+		return errDamaged
+	}
 	if stored.Progress != nil {
 		s.Relay, err = s.Relay.WithProgress(stored.Progress)
 		if err != nil {

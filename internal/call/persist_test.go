@@ -137,6 +137,24 @@ func TestWhichStatesAreResumed(t *testing.T) {
 	}
 }
 
+func TestStateThatLacksALegIsNotResumed(t *testing.T) {
+	r, registry := newRelay(t, fixtureAddress, 20000)
+	for name, damage := range map[string]func(*state){
+		"the session":                func(s *state) { s.Session = nil },
+		"the dialog":                 func(s *state) { s.Dialog = nil },
+		"the client and its session": func(s *state) { s.Session, s.Media.XMPP = nil, state{}.Media.XMPP },
+	} {
+		s := Must(decodeState(secondFixture(t)))(t)
+		damage(&s)
+		w := newWorld(settings(t, ""), r, registry)
+		w.Resume(justSaved(Must(json.Marshal(s))(t)))
+		w.commit()
+		if faults := w.finish(); faults != "" || !strings.Contains(w.records[0].Cause, "is damaged") {
+			t.Errorf("without %s, the call ends with %+v\n%s", name, w.records, faults)
+		}
+	}
+}
+
 // A session that follows a plan sends, and so must have its new SRTP indexes in the store first.
 func TestOfferBeforeAResumedCallIsSavedStartsNoMedia(t *testing.T) {
 	r, registry := newRelay(t, fixtureAddress, 20000)

@@ -39,6 +39,15 @@ const stateVersion = 2
 
 var errDamaged = errors.New("its stored state is damaged")
 
+// hasItsLegs reports whether a connected call's state has a leg for each party that its media needs.
+func (s *state) hasItsLegs() bool {
+	hasXMPP, hasSIP := s.Session != nil, s.Dialog != nil
+	if s.Media.Echoes() {
+		return hasXMPP != hasSIP && hasXMPP == s.Media.XMPP.Described() && hasSIP == s.Media.SIP.Described()
+	}
+	return hasXMPP && hasSIP
+}
+
 // decodeState reads a state of this version or an earlier one.
 func decodeState(data []byte) (state, error) {
 	if data == nil {

@@ -197,6 +197,11 @@ func (m *Media) partner(side relay.Side, k medium) relay.Side {
 	return side.Other()
 }
 
+// Echoes reports whether each medium goes back to the party that sends it, so that the call needs only one leg.
+func (m *Media) Echoes() bool {
+	return m.Streams[audio].Source == SameLeg && m.Streams[video].Source == SameLeg
+}
+
 // Listener is the side that hears the given one.
 func (m *Media) Listener(side relay.Side) relay.Side { return m.partner(side, audio) }
 
